@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+from benchmarks.timing import interleave
 from jax import Array, lax
-from timing import interleave
 from tqdm import tqdm  # type: ignore[import-untyped, unused-ignore]
 
 import jaxheap as jh

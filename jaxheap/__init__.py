@@ -1,7 +1,7 @@
 """Heap transforms, and a fast, smooth, differentiable QR decomposition built on them."""
 
 from . import nn
-from ._native import native_info
+from ._engines.native import native_info
 from ._qr import ql, qr
 from ._solvers import Factorization, factorize, lstsq, solve
 from ._transforms import angle_transform, heap_angles, heap_matrix, heap_transform, rotation

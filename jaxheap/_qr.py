@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from . import _checks
-from ._batching import over_batch
-from ._derivatives import qr_forward, qr_reverse
-from ._engines import Plan
-from ._rotations import KINDS
+from ._base import checks
+from ._base.batching import over_batch
+from ._engines.methods import resolve_method
+from ._engines.qr import Plan
+from ._heap.rotations import KINDS
+from ._rules.qr import qr_forward, qr_reverse
 
 
 class QRResult(NamedTuple):
@@ -53,7 +54,7 @@ def _diagonal_kinds(kind: str | Sequence[str], m: int, n: int) -> str:
 
 @partial(jax.jit, static_argnums=(1, 2, 3))
 def _run(a: Array, plan: Plan, autodiff: str, mirror: bool) -> tuple[Array, ...]:
-    dtype = _checks.result_dtype(a)
+    dtype = checks.result_dtype(a)
 
     def one(a: Array) -> tuple[Array, ...]:
         if a.size == 0:
@@ -65,7 +66,7 @@ def _run(a: Array, plan: Plan, autodiff: str, mirror: bool) -> tuple[Array, ...]
             return tuple(map(jnp.flip, decompose(jnp.flip(a), plan)))
         return decompose(a, plan)
 
-    factors = over_batch(one, [_checks.widen(a, dtype)], [2])
+    factors = over_batch(one, [checks.widen(a, dtype)], [2])
     return tuple(x.astype(dtype) for x in factors)
 
 
@@ -78,13 +79,11 @@ def _decompose(
     method: str,
     autodiff: str,
 ) -> Any:
-    a = _checks.as_matrix("a", a)
-    _checks.choice("mode", mode, ("reduced", "complete", triangle))
-    _checks.choice("autodiff", autodiff, ("reverse", "forward"))
+    a = checks.as_matrix("a", a)
+    checks.choice("mode", mode, ("reduced", "complete", triangle))
+    checks.choice("autodiff", autodiff, ("reverse", "forward"))
     kinds = _diagonal_kinds(kind, *a.shape[-2:])
-    plan = Plan(
-        "r" if mode == triangle else mode, kinds, path, _checks.resolve_method(method, path)
-    )
+    plan = Plan("r" if mode == triangle else mode, kinds, path, resolve_method(method, path))
     factors = _run(a, plan, autodiff, triangle == "l")
     if mode == triangle:
         return factors[0]

@@ -10,22 +10,24 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from . import _checks, _systems
-from ._batching import over_batch
-from ._stages import pad_rows
-from ._systems import Factors
+from ._base import checks
+from ._base.batching import over_batch
+from ._base.matrices import pad_rows
+from ._engines.methods import resolve_method
+from ._rules import solvers
+from ._rules.solvers import Factors
 
 
 def _as_right_hand_side(b: ArrayLike, a: Array, *allowed_rows: int) -> Array:
     """b as in `jnp.linalg.solve`: one vector, or a batch of matrices."""
-    b = _checks.as_array("b", b, ("m",))
+    b = checks.as_array("b", b, ("m",))
     if b.shape[-2:][0] not in allowed_rows:
         rows = " or ".join(map(str, sorted(set(allowed_rows))))
         raise ValueError(
             f"b must have shape (m,) or (..., m, columns) with m = {rows}, for a of shape "
             f"{a.shape}; got {b.shape}. For a batch of vectors, pass b[..., None]."
         )
-    _checks.batch_shape(a=a.shape[:-2], b=b.shape[:-2])
+    checks.batch_shape(a=a.shape[:-2], b=b.shape[:-2])
     return b
 
 
@@ -33,7 +35,7 @@ def _map_columns(
     function: Callable[..., Array], matrices: list[Array], b: Array, dtype: np.dtype
 ) -> Array:
     """`function(*matrices, b)` over the batch, for a result of `dtype`; b may be a vector."""
-    arrays = [_checks.widen(x, dtype) for x in (*matrices, b[:, None] if b.ndim == 1 else b)]
+    arrays = [checks.widen(x, dtype) for x in (*matrices, b[:, None] if b.ndim == 1 else b)]
     result = over_batch(function, arrays, [2] * len(arrays)).astype(dtype)
     return result[..., 0] if b.ndim == 1 else result
 
@@ -68,7 +70,7 @@ class Factorization:
 
         It is that of `qr(a, "r")`, though with fewer digits for many thousands of rows.
         """
-        attach = partial(_systems.differentiable_r, method=self._method)
+        attach = partial(solvers.differentiable_r, method=self._method)
         return over_batch(attach, [self._a, self._factors.r], [2, 2]).astype(self._dtype)
 
     def apply_q(self, b: ArrayLike) -> Array:
@@ -89,19 +91,19 @@ class Factorization:
         return self._solve(_as_right_hand_side(b, self._a, self._a.shape[-2]))
 
     def _result_dtype(self, b: Array) -> np.dtype:
-        return _checks.result_dtype(jnp.zeros((), self._dtype), b)
+        return checks.result_dtype(jnp.zeros((), self._dtype), b)
 
     @partial(jax.jit, static_argnums=2)
     def _apply(self, b: Array, adjoint: bool) -> Array:
         def one(a: Array, generators: Array, b: Array) -> Array:
-            return _systems.apply_q(a, generators, pad_rows(b, len(a)), self._method, adjoint)
+            return solvers.apply_q(a, generators, pad_rows(b, len(a)), self._method, adjoint)
 
         return _map_columns(one, [self._a, self._factors.generators], b, self._result_dtype(b))
 
     @jax.jit
     def _solve(self, b: Array) -> Array:
         def one(a: Array, r: Array, generators: Array, singular: Array, b: Array) -> Array:
-            return _systems.solve(a, Factors(r, generators), singular != 0, b, self._method)
+            return solvers.solve(a, Factors(r, generators), singular != 0, b, self._method)
 
         factors = self._solving_factors or self._factors
         return _map_columns(one, [self._a, *factors, self._singular], b, self._result_dtype(b))
@@ -127,20 +129,18 @@ def factorize(a: ArrayLike, *, method: str = "auto") -> Factorization:
         >>> print(f.solve(jnp.array([7.0, 26.0])).round(3))
         [1. 2.]
     """
-    return _factorize(_checks.as_matrix("a", a), _checks.resolve_method(method))
+    return _factorize(checks.as_matrix("a", a), resolve_method(method))
 
 
 @partial(jax.jit, static_argnums=1)
 def _factorize(a: Array, method: str) -> Factorization:
     def one(a: Array) -> tuple[Factors, Factors | None, Array]:
-        factors = _systems.factor(a, method)
-        other = (
-            None if _systems.solves_by_own_factors(a) else _systems.factor_for_solving(a, method)
-        )
-        return factors, other, _systems.is_singular(other or factors, method)
+        factors = solvers.factor(a, method)
+        other = None if solvers.solves_by_own_factors(a) else solvers.factor_for_solving(a, method)
+        return factors, other, solvers.is_singular(other or factors, method)
 
-    dtype = _checks.result_dtype(a)
-    a = _checks.widen(a, dtype)
+    dtype = checks.result_dtype(a)
+    a = checks.widen(a, dtype)
     factors, solving_factors, singular = over_batch(one, [a], [2])
     return Factorization(a, factors, solving_factors, singular, dtype, method)
 
@@ -158,7 +158,7 @@ def solve(a: ArrayLike, b: ArrayLike, *, method: str = "auto") -> Array:
         >>> print(jh.solve(jnp.array([[3.0, 2.0], [4.0, 11.0]]), jnp.array([7.0, 26.0])).round(3))
         [1. 2.]
     """
-    a = _checks.as_matrix("a", a)
+    a = checks.as_matrix("a", a)
     if a.shape[-2] != a.shape[-1]:
         raise ValueError(f"a must have shape (..., n, n); got {a.shape}. Use lstsq for any other.")
     return lstsq(a, b, method=method)
@@ -189,11 +189,11 @@ def lstsq(a: ArrayLike, b: ArrayLike, *, method: str = "auto") -> Array:
         >>> print(jh.lstsq(a, jnp.array([1.0, 3.0, 5.0])).round(3))
         [1. 2.]
     """
-    a = _checks.as_matrix("a", a)
-    return _lstsq(a, _as_right_hand_side(b, a, a.shape[-2]), _checks.resolve_method(method))
+    a = checks.as_matrix("a", a)
+    return _lstsq(a, _as_right_hand_side(b, a, a.shape[-2]), resolve_method(method))
 
 
 @partial(jax.jit, static_argnums=2)
 def _lstsq(a: Array, b: Array, method: str) -> Array:
-    one = partial(_systems.factor_and_solve, method=method)
-    return _map_columns(one, [a], b, _checks.result_dtype(a, b))
+    one = partial(solvers.factor_and_solve, method=method)
+    return _map_columns(one, [a], b, checks.result_dtype(a, b))

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from . import _checks, _signals
-from ._arithmetic import balancer, over, times
-from ._batching import over_batch
-from ._heap_scan import rotate, unrotate
-from ._paths import PATHS, gather
-from ._rotations import KINDS, angle_rotation, basic_angle, basic_rotation
+from ._base import checks
+from ._base.arithmetic import balancer, over, times
+from ._base.batching import over_batch
+from ._engines.methods import resolve_method
+from ._heap.paths import PATHS, gather
+from ._heap.rotations import KINDS, angle_rotation, basic_angle, basic_rotation
+from ._heap.scan import rotate, unrotate
+from ._rules.transforms import transform
 
 _ENDS = ("first", "last")
 
@@ -40,9 +42,9 @@ def rotation(p: ArrayLike, q: ArrayLike, *, kind: str = "M") -> Array:
         [[ 0.6  0.8]
          [-0.8  0.6]]
     """
-    p, q = _checks.as_array("p", p), _checks.as_array("q", q)
-    _checks.batch_shape(p=p.shape, q=q.shape)
-    _checks.choice("kind", kind, KINDS)
+    p, q = checks.as_array("p", p), checks.as_array("q", q)
+    checks.batch_shape(p=p.shape, q=q.shape)
+    checks.choice("kind", kind, KINDS)
     return _rotation(p, q, kind)
 
 
@@ -51,8 +53,8 @@ def _rotation(p: Array, q: Array, kind: str) -> Array:
     def one(p: Array, q: Array) -> Array:
         return jnp.stack(basic_rotation(p, q, kind)[1]).reshape(2, 2)
 
-    dtype = _checks.result_dtype(p, q)
-    return over_batch(one, [_checks.widen(p, dtype), _checks.widen(q, dtype)], [0, 0]).astype(dtype)
+    dtype = checks.result_dtype(p, q)
+    return over_batch(one, [checks.widen(p, dtype), checks.widen(q, dtype)], [0, 0]).astype(dtype)
 
 
 def heap_transform(
@@ -92,18 +94,18 @@ def heap_transform(
         >>> print(abs(jh.heap_transform(x, x)).round(3))
         [3. 0. 0.]
     """
-    x = _checks.as_array("generator", generator, ("n",))
-    z = _checks.as_array("signal", signal, ("n",))
+    x = checks.as_array("generator", generator, ("n",))
+    z = checks.as_array("signal", signal, ("n",))
     if x.shape[-1] != z.shape[-1]:
         raise ValueError(
             f"signal must have the generator's length, {x.shape[-1]}, on its last axis; "
             f"got shape {z.shape}"
         )
-    _checks.batch_shape(generator=x.shape[:-1], signal=z.shape[:-1])
-    _checks.choice("kind", kind, KINDS)
-    _checks.choice("into", into, _ENDS)
-    _checks.choice("inverse", inverse, (False, True))
-    return _heap_transform(x, z, kind, path, into, _checks.resolve_method(method, path), inverse)
+    checks.batch_shape(generator=x.shape[:-1], signal=z.shape[:-1])
+    checks.choice("kind", kind, KINDS)
+    checks.choice("into", into, _ENDS)
+    checks.choice("inverse", inverse, (False, True))
+    return _heap_transform(x, z, kind, path, into, resolve_method(method, path), inverse)
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
@@ -113,10 +115,10 @@ def _heap_transform(
     order = slice(None, None, 1 if into == "first" else -1)
 
     def one(x: Array, z: Array) -> Array:
-        return _signals.transform(x[order], z[order, None], kind, path, method, inverse)[order, 0]
+        return transform(x[order], z[order, None], kind, path, method, inverse)[order, 0]
 
-    dtype = _checks.result_dtype(x, z)
-    return over_batch(one, [_checks.widen(x, dtype), _checks.widen(z, dtype)], [1, 1]).astype(dtype)
+    dtype = checks.result_dtype(x, z)
+    return over_batch(one, [checks.widen(x, dtype), checks.widen(z, dtype)], [1, 1]).astype(dtype)
 
 
 def heap_matrix(
@@ -134,7 +136,7 @@ def heap_matrix(
         [[ 0.6  0.8]
          [-0.8  0.6]]
     """
-    x = _checks.as_array("generator", generator, ("n",))
+    x = checks.as_array("generator", generator, ("n",))
     identity = jnp.eye(x.shape[-1], dtype=x.dtype)
     return heap_transform(x[..., None, :], identity, kind=kind, path=path, into=into).mT
 
@@ -163,7 +165,7 @@ def heap_angles(generator: ArrayLike, *, path: str = "weak") -> Array:
     x = _as_real("generator", generator, "n")
     if x.shape[-1] == 0:
         raise ValueError(f"generator must have at least one component; got shape {x.shape}")
-    _checks.choice("path", path, PATHS)
+    checks.choice("path", path, PATHS)
     return _heap_angles(x, path)
 
 
@@ -174,8 +176,8 @@ def _heap_angles(x: Array, path: str) -> Array:
             return x[1:]
         return gather(path, lambda p, q, _: basic_angle(p, q), x * balancer(x), None)[1]
 
-    dtype = _checks.result_dtype(x)
-    return over_batch(one, [_checks.widen(x, dtype)], [1]).astype(dtype)
+    dtype = checks.result_dtype(x)
+    return over_batch(one, [checks.widen(x, dtype)], [1]).astype(dtype)
 
 
 def angle_transform(
@@ -201,15 +203,15 @@ def angle_transform(
         >>> print(jh.angle_transform(jh.heap_angles(x), x)[0].round(3))
         3.0
     """
-    angles, z = _as_real("angles", angles, "n - 1"), _checks.as_array("signal", signal, ("n",))
+    angles, z = _as_real("angles", angles, "n - 1"), checks.as_array("signal", signal, ("n",))
     if z.shape[-1] != angles.shape[-1] + 1:
         raise ValueError(
             f"signal must have length {angles.shape[-1] + 1}, one more than the angles, on its "
             f"last axis; got shape {z.shape}"
         )
-    _checks.batch_shape(angles=angles.shape[:-1], signal=z.shape[:-1])
-    _checks.choice("path", path, PATHS)
-    _checks.choice("inverse", inverse, (False, True))
+    checks.batch_shape(angles=angles.shape[:-1], signal=z.shape[:-1])
+    checks.choice("path", path, PATHS)
+    checks.choice("inverse", inverse, (False, True))
     return _angle_transform(angles, z, path, inverse)
 
 
@@ -221,13 +223,13 @@ def _angle_transform(angles: Array, z: Array, path: str, inverse: bool) -> Array
         run, scale = unrotate if inverse else rotate, balancer(z)
         return over(run(angle_rotation(angles, z.dtype), times(z, scale), path), scale)
 
-    dtype = _checks.result_dtype(angles, z)
-    arrays = [_checks.widen(angles, jnp.finfo(dtype).dtype), _checks.widen(z, dtype)]
+    dtype = checks.result_dtype(angles, z)
+    arrays = [checks.widen(angles, jnp.finfo(dtype).dtype), checks.widen(z, dtype)]
     return over_batch(one, arrays, [1, 1]).astype(dtype)
 
 
 def _as_real(name: str, value: ArrayLike, axis: str) -> Array:
-    array = _checks.as_array(name, value, (axis,))
+    array = checks.as_array(name, value, (axis,))
     if jnp.iscomplexobj(array):
         raise TypeError(f"{name} must be real; got dtype {array.dtype}")
     return array

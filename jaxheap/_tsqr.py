@@ -18,14 +18,16 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding
 from jax.typing import ArrayLike
 
-from . import _checks, _engines
-from ._arithmetic import dagger, matmul
-from ._batching import mesh_axes
-from ._engines import Plan
-from ._formulas import turn_and_triangle
+from ._base import checks
+from ._base.arithmetic import dagger, matmul
+from ._base.batching import mesh_axes
+from ._base.matrices import pad_rows
+from ._engines.methods import resolve_method
+from ._engines.qr import Plan, decompose
+from ._engines.rank import negligible_columns, skipping
+from ._engines.substitution import divide_right
+from ._engines.tangents import turn_and_triangle
 from ._qr import QRResult
-from ._stages import pad_rows
-from ._triangles import divide_right, negligible_columns, skipping
 
 Outputs = tuple[Array, ...]
 
@@ -62,7 +64,7 @@ def _factor(blocks: Array, job: _Job) -> Outputs:
     """The blocks of Q, unless the mode is "r", and R."""
 
     def qr(a: Array) -> Outputs:
-        return _engines.decompose(a, Plan(job.mode, "M" * min(a.shape), "weak", job.method))
+        return decompose(a, Plan(job.mode, "M" * min(a.shape), "weak", job.method))
 
     *q, triangles = map(job.split, jax.vmap(qr)(blocks))
     stack = job.whole(triangles).reshape(-1, blocks.shape[-1])
@@ -75,7 +77,7 @@ def _factor(blocks: Array, job: _Job) -> Outputs:
 
 
 def _pushforward(q: Array, r: Array, job: _Job, da: Array) -> Outputs:
-    """`_formulas.pushforward` on blocks of rows. Its only sum over rows is P = QᴴdA.
+    """`tangents.pushforward` on blocks of rows. Its only sum over rows is P = QᴴdA.
 
     With X = PR⁻¹, and Ω read from X:   dQ = dA R⁻¹ + Q(Ω − X),   dR = P − ΩR.
     """
@@ -128,19 +130,19 @@ def _run(a: Array, job: _Job, autodiff: str) -> Outputs:
         if a.size == 0:
             q, r = [a[:, :0]], job.whole(a)[:0]
         else:
-            decompose = _reverse if autodiff == "reverse" else _forward
-            *q, r = decompose(job.split(a.reshape(job.devices, -1, n)), job)
+            rule = _reverse if autodiff == "reverse" else _forward
+            *q, r = rule(job.split(a.reshape(job.devices, -1, n)), job)
         if job.mode == "r":
             return (r,)
         rows = job.split(q[0].reshape(len(a), len(r)))
         return job.whole(rows)[: job.rows] if padding else rows, r
 
-    dtype = _checks.result_dtype(a)
+    dtype = checks.result_dtype(a)
     batched: Callable[[Array], Outputs] = one
     for _ in a.shape[:-2]:  # not `over_batch`, which would gather the rows
         batched = jax.vmap(batched)
     with jax.sharding.use_abstract_mesh(job.mesh.abstract_mesh):
-        return tuple(x.astype(dtype) for x in batched(_checks.widen(a, dtype)))
+        return tuple(x.astype(dtype) for x in batched(checks.widen(a, dtype)))
 
 
 def _check_layout(a: Array, mesh: Any, axis_name: Any) -> None:
@@ -148,7 +150,7 @@ def _check_layout(a: Array, mesh: Any, axis_name: Any) -> None:
         raise TypeError(f"mesh must be a jax.sharding.Mesh or AbstractMesh; got {mesh!r:.60}")
     if mesh.empty:
         raise ValueError(f"mesh must have at least one axis; got {mesh}")
-    _checks.choice("axis_name", axis_name, mesh.axis_names)
+    checks.choice("axis_name", axis_name, mesh.axis_names)
     if axis_name in jax.sharding.get_abstract_mesh().manual_axes:
         raise ValueError(
             f"axis_name must not be an axis of an enclosing shard_map; got {axis_name!r}. "
@@ -224,12 +226,12 @@ def tsqr(  # type: ignore[misc]
         [[2. 3.]
          [0. 3.]]
     """
-    a = _checks.as_array("a", a, ("m", "n"))
+    a = checks.as_array("a", a, ("m", "n"))
     _check_layout(a, mesh, axis_name)
-    _checks.choice("mode", mode, ("reduced", "r"))
-    _checks.choice("autodiff", autodiff, ("reverse", "forward"))
+    checks.choice("mode", mode, ("reduced", "r"))
+    checks.choice("autodiff", autodiff, ("reverse", "forward"))
     if jax.sharding.get_abstract_mesh().manual_axes:
         mesh = jax.sharding.get_abstract_mesh()  # It knows which axes a shard_map has taken.
-    job = _Job(mesh, axis_name, a.shape[-2], mode, _checks.resolve_method(method))
+    job = _Job(mesh, axis_name, a.shape[-2], mode, resolve_method(method))
     factors = _run(_on_mesh(a, job), job, autodiff)
     return factors[0] if mode == "r" else QRResult(*factors)

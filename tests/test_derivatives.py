@@ -25,7 +25,7 @@ from support import (
 )
 
 import jaxheap as jh
-from jaxheap._engines import Plan, decompose
+from jaxheap._engines.qr import Plan, decompose
 
 REAL, COMPLEX = np.float64, np.complex128
 KINDS = ("positive", "T", "M", "G", "mixed")

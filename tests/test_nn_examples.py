@@ -14,7 +14,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 @pytest.fixture
 def run(monkeypatch, capsys):
     def run(name, *arguments):
-        monkeypatch.syspath_prepend(EXAMPLES)
+        monkeypatch.syspath_prepend((EXAMPLES / name).parent)
         monkeypatch.setenv("MPLBACKEND", "agg")
         monkeypatch.setattr(sys, "argv", [name, "--short", *map(str, arguments)])
         runpy.run_path(str(EXAMPLES / name), run_name="__main__")
@@ -73,4 +73,4 @@ def test_image_gathers_in_the_heap_and_comes_back(run_with_plot):
 )
 def test_benchmark_prints_its_tables(run, monkeypatch, table, row, check):
     monkeypatch.setitem(sys.modules, "torch", None)  # It is optional, and slow to import.
-    assert check(rows(run("benchmark_layers.py", table))[row])
+    assert check(rows(run("benchmarks/layers.py", table))[row])

@@ -7,6 +7,7 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 find_package(Threads REQUIRED)
+include_directories(.)
 
 # Every fused multiply-add is written out, so that all code paths round alike.
 add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=off -fno-math-errno)
@@ -44,8 +45,8 @@ execute_process(
   COMMAND "${Python_EXECUTABLE}" -c "import jaxlib; print(jaxlib.__path__[0])"
   OUTPUT_VARIABLE jaxlib_dir OUTPUT_STRIP_TRAILING_WHITESPACE)
 
-add_library(jaxheap MODULE handlers.cc dispatch.cc scratch.cc threads.cc ${kernel_objects})
+add_library(jaxheap MODULE ffi/handlers.cc ffi/dispatch.cc ffi/scratch.cc ffi/threads.cc ${kernel_objects})
 target_include_directories(jaxheap SYSTEM PRIVATE "${jaxlib_dir}/include")
 target_link_libraries(jaxheap PRIVATE Threads::Threads)
 set_target_properties(jaxheap PROPERTIES PREFIX lib SUFFIX .so)
-install(TARGETS jaxheap LIBRARY DESTINATION jaxheap/_native)
+install(TARGETS jaxheap LIBRARY DESTINATION jaxheap/_engines/native)

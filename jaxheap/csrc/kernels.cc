@@ -1,9 +1,9 @@
 // The kernels for one instruction set: JAXHEAP_ISA names it, JAXHEAP_VECTOR_BYTES gives its width.
-#include "lanes_pullback.h"
-#include "lanes_solvers.h"
-#include "large_pullback.h"
-#include "problems.h"
-#include "tall.h"
+#include "ffi/problems.h"
+#include "large/pullback.h"
+#include "large/tall.h"
+#include "small/pullback.h"
+#include "small/solvers.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 namespace {

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._batching import over_batch
+from .._base.batching import over_batch
 from . import _reversible, _stage
 from ._reflection import determinant
 from ._stage import Stage, join, split

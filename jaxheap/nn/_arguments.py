@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _checks
-from .._arithmetic import dagger, matmul
+from .._base import checks
+from .._base.arithmetic import dagger, matmul
 
 PARAMETRIZATIONS = ("qr", "angles")
 
@@ -46,7 +46,7 @@ def features(name: str, value: Any) -> int:
 
 def stage_count(stages: Any, parametrization: str, shape: tuple[int, ...]) -> int | None:
     """The number of stages of an "angles" layer, all of them by default. None for "qr"."""
-    _checks.choice("parametrization", parametrization, PARAMETRIZATIONS)
+    checks.choice("parametrization", parametrization, PARAMETRIZATIONS)
     if parametrization == "qr":
         if stages is not None:
             raise ValueError(
@@ -69,16 +69,16 @@ def weight_dtype(dtype: Any) -> np.dtype:
         name = None if dtype is None else jnp.dtype(dtype).name
     except TypeError:
         name = None
-    if name not in _checks.FLOATS:
+    if name not in checks.FLOATS:
         raise TypeError(
-            f"dtype must be one of {', '.join(_checks.FLOATS)}; got {name or repr(dtype)}"
+            f"dtype must be one of {', '.join(checks.FLOATS)}; got {name or repr(dtype)}"
         )
     return jnp.zeros((), dtype).dtype
 
 
 @jax.jit
 def _deviation(u: Array) -> Array:
-    u = _checks.widen(lax.stop_gradient(u), u.dtype)
+    u = checks.widen(lax.stop_gradient(u), u.dtype)
     gram = matmul(dagger(u), u) if u.shape[-2] >= u.shape[-1] else matmul(u, dagger(u))
     identity = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=u.dtype), gram.shape)
     return jnp.abs(gram - identity).max(axis=(-2, -1))
@@ -86,10 +86,10 @@ def _deviation(u: Array) -> Array:
 
 def unitary_matrix(value: Any) -> tuple[Array, Array]:
     """`value` as floating matrices, and which are unitary. Raises if one is known not to be."""
-    u = _checks.as_matrix("u", value)
+    u = checks.as_matrix("u", value)
     if 0 in u.shape[-2:]:
         raise ValueError(f"u must have at least one row and one column; got shape {u.shape}")
-    u = u.astype(_checks.result_dtype(u))
+    u = u.astype(checks.result_dtype(u))
     deviation, tolerance = _deviation(u), float(jnp.finfo(u.dtype).eps) ** 0.5
     unitary = deviation <= tolerance
     try:

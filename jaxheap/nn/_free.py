@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _formulas
-from .._arithmetic import sign
-from .._batching import over_batch
-from .._derivatives import closed_pullback
+from .._base.arithmetic import sign
+from .._base.batching import over_batch
+from .._base.matrices import diagonal_of
+from .._engines import tangents as formulas
 from .._qr import qr
-from .._triangles import diagonal_of
+from .._rules.qr import closed_pullback
 from ._reflection import determinant
 from ._tangent import tangent
 
@@ -89,7 +89,7 @@ class _QRule:
     """dQ from Q, R and dA: `qr`'s forward rule, with its faster backward pass for a transpose."""
 
     def pushforward(self, *operands: Array) -> Array:
-        return over_batch(lambda *xs: _formulas.pushforward(*xs, scan=False)[0], operands, [2] * 3)
+        return over_batch(lambda *xs: formulas.pushforward(*xs, scan=False)[0], operands, [2] * 3)
 
     def pullback(self, cotangent: Array, *operands: Array) -> Sequence[Array]:
         def one(q: Array, r: Array, q_bar: Array) -> Array:

@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._heap_scan import rotate, unrotate
-from .._paths import gather
-from .._rotations import Rotation, basic_angle
+from .._heap.paths import gather
+from .._heap.rotations import Rotation, basic_angle
+from .._heap.scan import rotate, unrotate
 from ._reversible import Step
 
 _PATH = "tree"

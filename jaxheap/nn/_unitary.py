@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .. import _checks
-from .._arithmetic import matmul_by_parts
-from .._batching import over_batch
+from .._base import checks
+from .._base.arithmetic import matmul_by_parts
+from .._base.batching import over_batch
 from . import _arguments, _free
 from ._angles import Product
 
@@ -130,7 +130,7 @@ class Unitary:
     @property
     def dtype(self) -> np.dtype:
         """The dtype of the weight. The leaves have its real counterpart."""
-        real = _checks.result_dtype(*self._leaves.values())
+        real = checks.result_dtype(*self._leaves.values())
         if not self._is_complex:
             return real
         return np.dtype(np.complex128 if real.itemsize == 8 else np.complex64)
@@ -228,7 +228,7 @@ class Unitary:
         return stack
 
     def _input(self, name: str, value: ArrayLike, axis: str) -> Array:
-        x, length = _checks.as_array(name, value, (axis,)), getattr(self, axis)
+        x, length = checks.as_array(name, value, (axis,)), getattr(self, axis)
         if x.shape[-1] != length:
             raise ValueError(
                 f"{name} must have length {axis}={length} on its last axis; got shape {x.shape}"
@@ -245,10 +245,10 @@ class Unitary:
 def _sample(blank: Unitary, key: Array, dtype: np.dtype) -> Unitary:
     if blank.parametrization == "qr":
         leaves = _free.sample(
-            key, (blank.out_features, blank.in_features), _checks.working_dtype(dtype)
+            key, (blank.out_features, blank.in_features), checks.working_dtype(dtype)
         )
     else:
-        leaves = blank._product(dtype.kind == "c").sample(key, _checks.working_dtype(dtype))
+        leaves = blank._product(dtype.kind == "c").sample(key, checks.working_dtype(dtype))
     return blank._with(leaves, dtype)
 
 
@@ -262,12 +262,12 @@ def _recover(blank: Unitary, u: Array, unitary: Array) -> Unitary:
             leaves = blank._product(jnp.iscomplexobj(u)).recover(tall)
         return {name: jnp.where(unitary, x, jnp.nan) for name, x in leaves.items()}
 
-    return blank._with(over_batch(one, [_checks.widen(u, u.dtype), unitary], [2, 0]), u.dtype)
+    return blank._with(over_batch(one, [checks.widen(u, u.dtype), unitary], [2, 0]), u.dtype)
 
 
 def _widened(layer: Unitary, dtype: np.dtype) -> Unitary:
     """The layer in the precision that a result of `dtype` is computed in."""
-    return layer._with(layer._leaves, _checks.working_dtype(dtype))
+    return layer._with(layer._leaves, checks.working_dtype(dtype))
 
 
 @jax.jit
@@ -284,8 +284,8 @@ def _matrix(layer: Unitary) -> Array:
 
 @partial(jax.jit, static_argnums=2)
 def _apply(layer: Unitary, x: Array, adjoint: bool) -> Array:
-    dtype = _checks.result_dtype(x, jnp.zeros((), layer.dtype))
-    layer, x = _widened(layer, dtype), _checks.widen(x, dtype)
+    dtype = checks.result_dtype(x, jnp.zeros((), layer.dtype))
+    layer, x = _widened(layer, dtype), checks.widen(x, dtype)
     if layer.parametrization == "qr":
         weight = _matrix(layer).astype(x.dtype)
         return matmul_by_parts(x, jnp.conj(weight) if adjoint else weight.T).astype(dtype)

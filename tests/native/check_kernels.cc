@@ -12,7 +12,7 @@
 #include <thread>
 #include <vector>
 
-#include "problems.h"
+#include "ffi/problems.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 extern const Kernels kKernels[4];

@@ -1,0 +1,231 @@
+"""The timed sections of run.py. Every result is checked before it is timed."""
+
+import functools
+import importlib.util
+import statistics
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from timing import interleave
+
+import jaxheap as jh
+
+Shape = tuple[int, int, int]
+Times = dict[str, float]
+Table = list[list[str]]
+
+DTYPES = ("float32", "float64", "complex64", "complex128")
+PEERS = ("jnp", "numpy", "torch")
+
+
+def gaussian(shape: Sequence[int], dtype: str, seed: int = 0) -> np.ndarray:
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal(shape)
+    return (x + 1j * rng.standard_normal(shape) if "complex" in dtype else x).astype(dtype)
+
+
+def label(shape: Sequence[int]) -> str:
+    return " × ".join(map(str, shape))
+
+
+def figure(x: float) -> str:
+    """Two or three significant digits."""
+    return (
+        f"{x:.0f}" if x >= 30 else f"{x:.1f}" if x >= 3 else f"{x:.2f}" if x >= 0.1 else f"{x:.2g}"
+    )
+
+
+def spread(ratios: Iterable[float]) -> str:
+    """The geometric mean over the dtypes, and the range."""
+    ratios = list(ratios)
+    mean = statistics.geometric_mean(ratios)
+    return f"**{figure(mean)}** ({figure(min(ratios))}–{figure(max(ratios))})"
+
+
+def jitted(function: Callable[..., Any], *arrays: np.ndarray) -> Callable[[], Any]:
+    compiled, inputs = jax.jit(function), [jnp.asarray(x) for x in arrays]
+    return lambda: jax.block_until_ready(compiled(*inputs))
+
+
+def require_close(name: str, found: Any, expected: Any, tolerance: float) -> None:
+    """Compare each matrix of a batch in the Frobenius norm."""
+    norm = functools.partial(np.linalg.norm, axis=(-2, -1))
+    error = np.max(norm(np.asarray(found) - expected) / norm(expected))
+    if not error <= tolerance:
+        raise SystemExit(f"{name} is wrong: relative error {error:.2g}, allowed {tolerance:.2g}")
+
+
+def require_qr(name: str, a: np.ndarray, factors: Sequence[Any]) -> None:
+    q, r = map(np.asarray, factors)
+    tolerance = 30 * a.shape[-2] ** 0.5 * np.finfo(a.dtype).eps
+    require_close(name, q @ np.triu(r), a, tolerance)
+    require_close(name, q.conj().mT @ q, np.eye(q.shape[-1], dtype=a.dtype), tolerance)
+
+
+def gradient_of(qr: Callable[..., Any]) -> Callable[..., Any]:
+    """The gradient of the squared distance of both factors from given targets."""
+
+    def loss(a: jax.Array, *targets: jax.Array) -> jax.Array:
+        errors = [x - target for x, target in zip(qr(a), targets, strict=True)]
+        return sum((e * e.conj()).real.sum() for e in errors)
+
+    return jax.grad(loss)
+
+
+def positive_lapack_qr(a: jax.Array) -> tuple[jax.Array, jax.Array]:
+    q, r = jnp.linalg.qr(a)
+    signs = jnp.sign(jnp.diagonal(r, axis1=-2, axis2=-1).real)
+    return q * signs[..., None, :], r * signs[..., None]
+
+
+@functools.cache
+def multiply_add_rate(dtype: str) -> float:
+    """Multiply-adds per second in a large NumPy matrix product, on all cores."""
+    a = gaussian((1536, 1536), dtype)
+    return len(a) ** 3 / interleave({"product": lambda: a @ a})["product"]
+
+
+def time_qr(shape: Shape, dtype: str, rounds: int) -> Times:
+    """Seconds per call for jaxheap and its peers, forward and with the gradient, and the limit."""
+    (batch, m, n), k = shape, min(shape[1:])
+    a = gaussian(shape, dtype)
+    calls = {
+        "jaxheap": jitted(jax.vmap(jh.qr), a),
+        "jnp": jitted(jnp.linalg.qr, a),
+        "numpy": lambda: np.linalg.qr(a),
+    }
+    if importlib.util.find_spec("torch"):
+        import torch
+
+        calls["torch"] = functools.partial(torch.linalg.qr, torch.from_numpy(a))
+    for name, call in calls.items():
+        require_qr(name, a, call())
+
+    inputs = a, gaussian((batch, m, k), dtype, 1), gaussian((batch, k, n), dtype, 2)
+    calls["jaxheap grad"] = jitted(gradient_of(jax.vmap(jh.qr)), *inputs)
+    calls["jnp grad"] = jitted(gradient_of(jnp.linalg.qr), *inputs)
+    few = [x[:4].astype(np.result_type(x, np.float64)) for x in inputs]
+    expected = jitted(gradient_of(positive_lapack_qr), *few)()
+    tolerance = 30 * m**0.5 * np.linalg.cond(few[0][..., :k]).max() * np.finfo(dtype).eps
+    require_close("the gradient", calls["jaxheap grad"]()[:4], expected, tolerance)
+
+    calls["copy"] = jitted(lambda a: (-a[..., :k], -a[..., :k, :]), a)
+    times = interleave(calls, rounds)
+    # Reflectors need this many multiply-adds for R and the reduced Q.
+    work = batch * (k * k * (m - k / 3) * 2 + (n - k) * k * k)
+    return times | {"limit": max(times["copy"], work / multiply_add_rate(dtype))}
+
+
+def fastest_peer(times: Times) -> float:
+    return min(times[name] for name in PEERS if name in times)
+
+
+def speedups(results: dict[Shape, list[Times]]) -> Table:
+    table = [["batch × m × n", "over the fastest peer", "over jnp", "gradient over jnp's"]]
+    for shape, row in results.items():
+        table.append(
+            [
+                label(shape),
+                spread(fastest_peer(t) / t["jaxheap"] for t in row),
+                spread(t["jnp"] / t["jaxheap"] for t in row),
+                spread(t["jnp grad"] / t["jaxheap grad"] for t in row),
+            ]
+        )
+    return table
+
+
+def milliseconds(results: dict[Shape, list[Times]]) -> Table:
+    names = list(next(iter(results.values()))[0])
+    return [["batch × m × n", "dtype", *names]] + [
+        [label(shape), dtype, *(figure(1e3 * times[name]) for name in names)]
+        for shape, row in results.items()
+        for dtype, times in zip(DTYPES, row, strict=True)
+    ]
+
+
+def _against(
+    cases: Sequence[Any], calls_for: Callable[[Any, str], dict[str, Any]], rounds: int, title: str
+) -> Table:
+    """For each case, the time of every call over that of the first."""
+    table: Table = []
+    for case in cases:
+        row = [interleave(calls_for(case, dtype), rounds) for dtype in DTYPES]
+        base, *names = row[0]
+        table = table or [[title, *names]]
+        table.append([label(case), *(spread(t[name] / t[base] for t in row) for name in names)])
+    return table
+
+
+def _variants(base: Callable[..., Any], variants: dict[str, dict[str, str]]) -> Callable[..., Any]:
+    def calls_for(shape: Shape, dtype: str) -> dict[str, Any]:
+        a = gaussian(shape, dtype)
+        calls = {"base": jitted(base, a)}
+        for name, options in variants.items():
+            calls[name] = jitted(functools.partial(jh.qr, **options), a)
+            result = calls[name]()
+            require_qr(
+                name, a, result if isinstance(result, tuple) else (calls["base"]()[0], result)
+            )
+        return calls
+
+    return calls_for
+
+
+def options(shapes: Sequence[Shape], rounds: int) -> Table:
+    variants = {'mode "r"': {"mode": "r"}} | {f'kind "{x}"': {"kind": x} for x in "TMG"}
+    return _against(shapes, _variants(jh.qr, variants), rounds, "batch × m × n")
+
+
+def pure_jax(shapes: Sequence[Shape], rounds: int) -> Table:
+    variants = {f'"{method}"': {"method": method} for method in ("analytic", "scan")}
+    return _against(shapes, _variants(jnp.linalg.qr, variants), rounds, "batch × m × n")
+
+
+def filter_loop(steps: int, rounds: int) -> Table:
+    def calls_for(shape: Shape, dtype: str) -> dict[str, Any]:
+        a = gaussian(shape, dtype)
+
+        def loop(qr: Callable[..., Any]) -> Callable[[], Any]:
+            def step(r: jax.Array, x: jax.Array) -> tuple[jax.Array, Any]:
+                q, r = qr(x + r / 2)
+                return r, q
+
+            return jitted(lambda a: jax.lax.scan(step, jnp.zeros_like(a[0]), a), a)
+
+        calls = {"jaxheap": loop(jh.qr), "`jnp.linalg.qr`": loop(jnp.linalg.qr)}
+        for name, call in calls.items():
+            qs, r = np.asarray(call()[1]), np.zeros_like(a[0])
+            for x, q in zip(a, qs, strict=True):  # Each R follows from its Q.
+                x = x + r / 2
+                r = np.triu(q.conj().T @ x)
+            require_qr(name, x, (q, call()[0]))
+        return calls
+
+    return _against([(steps, 8, 8)], calls_for, rounds, "steps × m × n")
+
+
+def solvers(tall: Shape, square: Shape, rounds: int) -> list[Table]:
+    def by_qr(a: jax.Array, b: jax.Array) -> jax.Array:
+        q, r = jnp.linalg.qr(a)
+        return jax.scipy.linalg.solve_triangular(r, q.conj().mT @ b)
+
+    def calls_for(shape: Shape, dtype: str) -> dict[str, Any]:
+        a, x = gaussian(shape, dtype), gaussian((shape[0], shape[2], 1), dtype, 1)
+        functions = {"base": jh.solve, "`jnp.linalg.solve`": jnp.linalg.solve}
+        if shape == tall:
+            functions = {
+                "base": jh.lstsq,
+                "`vmap(jnp.linalg.lstsq)`": jax.vmap(lambda a, b: jnp.linalg.lstsq(a, b)[0]),
+                "`jnp.linalg.qr` and a triangular solve": by_qr,
+            }
+        calls = {name: jitted(function, a, a @ x) for name, function in functions.items()}
+        fair = np.linalg.cond(a) < 1e3
+        for name, call in calls.items():
+            require_close(name, call()[fair], x[fair], 1e4 * np.finfo(dtype).eps)
+        return calls
+
+    cases = {"`lstsq`": tall, "`solve`": square}
+    return [_against([shape], calls_for, rounds, name) for name, shape in cases.items()]

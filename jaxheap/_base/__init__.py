@@ -1,0 +1,1 @@
+"""What every layer uses: safe arithmetic, matrix helpers, batch axes and input checks."""

@@ -1,0 +1,17 @@
+"""Pieces of one matrix."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def diagonal_of(x: Array) -> Array:
+    """The diagonal, by a strided slice: XLA fuses that, and it transposes without a scatter."""
+    rows, columns = x.shape
+    return lax.slice(
+        x.ravel(), (0,), ((min(rows, columns) - 1) * (columns + 1) + 1,), (columns + 1,)
+    )
+
+
+def pad_rows(x: Array, rows: int) -> Array:
+    """x with zeros below it, up to `rows` rows."""
+    return jnp.pad(x, ((0, rows - len(x)), (0, 0)))

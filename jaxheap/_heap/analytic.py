@@ -1,0 +1,89 @@
+"""The heap transform on the weak path in closed form, by running sums.
+
+With E_k² = Σ_{i≤k} |x_i|², the heap after step k is h_k = Σ_{i≤k} x̄_i z_i / E_k, and M gives
+
+    z'_0 = h_{n−1}        z'_k = (E_{k−1} / E_k) z_k − (x_k / E_k) h_{k−1}.
+
+Generator and signals must be balanced (see `balancer`).
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.arithmetic import (
+    adjoint_of,
+    energy,
+    exponent,
+    largest_exponent,
+    magnitude,
+    matmul,
+    power_of_two,
+    times,
+)
+from .rotations import Kind, kind_phases
+from .scan import HeapTransform
+
+
+def row_phases(generator: Array, kind: Kind) -> Array:
+    """The column of phases D for which H_kind = D·H_M on the weak path."""
+    first, second = kind_phases(generator[0], kind)
+    row = jnp.arange(len(generator))[:, None]
+    return jnp.where(row == 0, first, jnp.where(row == 1, second, 1))
+
+
+def _running_energies(x: Array, e: Array) -> Array:
+    """E_k² / 4**e_k, where e_k is the exponent of the largest entry up to k.
+
+    Squares need twice the exponent range, so a tiny start is summed apart, scaled up.
+    """
+    third = largest_exponent(x.dtype) // 3
+    tiny = e < -third
+    lifted = jnp.where(tiny, x, 0) * 2.0 ** (2 * third)
+    sums = jnp.where(tiny, jnp.cumsum(energy(lifted)), jnp.cumsum(energy(x)))
+    return sums * power_of_two(-2 * jnp.where(tiny, e + 2 * third, e), x.dtype)
+
+
+def _running_sums(terms: Array) -> Array:
+    """The cumulative sum down the columns, as products of blocks of rows with a triangle of ones.
+
+    XLA runs `cumsum` on a matrix as a window reduction, which took most of a stage's time.
+    """
+    if jnp.iscomplexobj(terms):
+        return lax.complex(_running_sums(terms.real), _running_sums(terms.imag))
+    rows, size = len(terms), min(len(terms), 32)
+    blocks = jnp.pad(terms, ((0, -rows % size), (0, 0))).reshape(-1, size, terms.shape[1])
+    sums = matmul(jnp.tri(size, dtype=terms.dtype)[None], blocks)
+    before = jnp.cumsum(jnp.pad(sums[:, -1:], ((1, 0), (0, 0), (0, 0)))[:-1], axis=0)
+    return (sums + before).reshape(-1, terms.shape[1])[:rows]
+
+
+def analytic_transform(generator: Array, kind: Kind) -> HeapTransform:
+    """The transform that the rotations give, leading zeros included."""
+    dtype = generator.dtype
+    running_max = lax.cummax(magnitude(generator))
+    e, empty = exponent(running_max), running_max == 0
+    # Rotations of zero pairs are the identity, and are held fixed under differentiation.
+    x = jnp.where(empty & (jnp.arange(len(generator)) > 0), 0, generator)
+
+    norms = jnp.sqrt(jnp.where(empty, 1, _running_energies(x, e)))  # E_k / 2**e_k
+    reciprocals = power_of_two(-e, dtype) / norms
+    sines = times(x, reciprocals)[1:, None]
+    cosines = (norms[:-1] / norms[1:] * power_of_two(e[:-1] - e[1:], dtype)).astype(dtype)
+    # The first rotation after a run of zeros has the pivot x_0 = 0 for its cosine.
+    cosines = jnp.where(empty[:-1] & ~empty[1:], times(x[0], reciprocals[1:]), cosines)[:, None]
+
+    # One scale for all the products x̄_i z_i. It brings the first non-zero x_i to 1, or as close
+    # as it can without letting the last sums overflow.
+    first = jnp.where(empty, e[-1], e).min()
+    centre = jnp.maximum(first, e[-1] - largest_exponent(dtype) * 9 // 16)
+    weights = times(jnp.conj(x), power_of_two(-centre, dtype))[:, None]
+    gains = (power_of_two(jnp.where(empty, 0, centre - e), dtype) / norms)[:, None]
+    phases = row_phases(generator, kind)
+
+    def apply(z: Array) -> Array:
+        heaps = times(_running_sums(weights * z), gains)
+        heaps = jnp.where(empty[:, None], z[:1], heaps)
+        return phases * jnp.concatenate([heaps[-1:], cosines * z[1:] - sines * heaps[:-1]])
+
+    heap = jnp.where(empty[-1], x[0], times(phases[0, 0], norms[-1] * power_of_two(e[-1], dtype)))
+    return HeapTransform(heap, apply, adjoint_of(apply))

@@ -1,0 +1,1 @@
+"""Derivatives: one mechanism, and a file of rules for each operation."""

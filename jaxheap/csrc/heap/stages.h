@@ -1,0 +1,153 @@
+// Turning a generator into the coefficients of its heap transform, on the weak path.
+//
+// With E_j² = Σ_{i≤j} |x_i|² and S_j = Σ_{i≤j} x̄_i z_i, the analytic form of M is
+//
+//     z'_j = (E_{j−1} / E_j) · (z_j − x_j S_{j−1} / E_{j−1}²),        z'_0 = S_last / E_last.
+//
+// The factor in front is the same for a whole row, so it is never applied: a row is stored as w,
+// with z = √weight · w, as in Gentleman's rotations without square roots. For the generator y, so
+// stored, a step is two multiply-adds per entry and one division per row:
+//
+//     S' = S + gather·w,    w' = w − spread·S,
+//     gather = weight·ȳ,    spread = y / E_{j−1}²,    weight' = weight · E_{j−1}² / E_j².
+//
+// That needs a pivot and weights that are not tiny. Otherwise the stage takes plain rotations,
+//
+//     S' = heap_gain·S + gather·w,    w' = row_gain·w − spread·S,
+//
+// which also bring the weights back to 1. Lanes that don't need them get gains of exactly 1, so a
+// matrix's result never depends on its neighbours.
+#pragma once
+
+#include "heap/walk.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+// Columns are scaled to a largest entry of about 2^kColumnExponent. Then E² and S cannot overflow,
+// and the limits on pivots and weights below keep w and the coefficients in range.
+template <class R>
+constexpr int kColumnExponent = kLargestExponent<R> / 4;
+
+template <class R>
+struct Gains {
+  R heap, row;
+};
+
+template <class N>
+struct Stage {
+  N open;   // S starts as open · (the pivot's row)
+  N close;  // the heap's row is close · S
+  bool rotates;
+};
+
+// The phase that `kind` gives to a diagonal entry of R: T = diag(s, s·u)·M and G = diag(u, 1)·M.
+// M cancels any phase on the pivot's row. So the s·u that T leaves on the next row is only `owed`,
+// and is paid into the phase of the next pivot.
+template <class N>
+JAXHEAP_INLINE N KindPhase(char kind, N pivot, N& owed) {
+  N u = kind == 'M' ? One<N>() : Phase(Mul(owed, pivot));
+  owed = kind == 'T' ? Times(u, Sign(u)) : One<N>();
+  return kind == 'T' ? FromReal<N>(Sign(u)) : u;
+}
+
+// The stages of one matrix (N an element), or of one matrix per lane (N a cell).
+template <class N>
+class Stages {
+ public:
+  using R = RealOf<N>;
+
+  JAXHEAP_INLINE Stages(Arena& arena, int64_t rows, int64_t count)
+      : rows_(rows),
+        count_(count),
+        stages_(arena.Take<Stage<N>>(count)),
+        steps_(arena.Take<Step<N>>(Offset(count, count + 1))),
+        gains_(arena.Take<Gains<R>>(Offset(count, count + 1))),
+        weights_(arena.Take<R>(rows)),
+        spare_weights_(arena.Take<R>(rows)) {}
+
+  int64_t rows() const { return rows_; }
+  int64_t count() const { return count_; }
+  const Stage<N>& operator[](int64_t k) const { return stages_[k]; }
+  const Step<N>* steps(int64_t k, int64_t row) const { return steps_ + Offset(k, row); }
+  const Gains<R>* gains(int64_t k, int64_t row) const { return gains_ + Offset(k, row); }
+
+  // For a caller that generates the stages itself.
+  Stage<N>& operator[](int64_t k) { return stages_[k]; }
+  Step<N>* steps(int64_t k, int64_t row) { return steps_ + Offset(k, row); }
+  R* weights() { return weights_; }
+
+  // What a stored row must be multiplied by, after the stages generated so far.
+  JAXHEAP_INLINE R RowScale(int64_t row) const { return Sqrt(weights_[row]); }
+  // The phase that the last stage, if of kind T, owes to the row after its pivot.
+  N owed_phase() const { return owed_; }
+
+  JAXHEAP_INLINE void Reset() {
+    for (int64_t j = 0; j < rows_; ++j) weights_[j] = Splat<R>(1);
+    owed_ = One<N>();
+  }
+
+  // Builds stage k from column(j), j ≥ k, the generator as stored. Returns the diagonal entry of R.
+  template <class Column>
+  JAXHEAP_INLINE N Generate(int64_t k, char kind, const Column& column) {
+    N pivot = column(k);
+    Walk<N> walk(pivot, weights_[k]);
+    walk.Down(column, k + 1, rows_, weights_, spare_weights_, steps(k, k + 1));
+
+    R norm = walk.Norm();
+    Stage<N>& stage = stages_[k];
+    stage = {walk.open(), FromReal<N>(1 / norm), Any(walk.Unsafe())};
+    if (__builtin_expect(stage.rotates, false)) norm = Rotate(k, column, walk.Unsafe(), norm);
+    std::swap(weights_, spare_weights_);
+
+    N phase = KindPhase(kind, pivot, owed_);
+    stage.close = Times(phase, Re(stage.close));
+    return Times(phase, norm);
+  }
+
+ private:
+  // Stage k has a step for each row below k.
+  JAXHEAP_INLINE int64_t Offset(int64_t k, int64_t row) const {
+    return k * (rows_ - 1) - (k * (k + 1) >> 1) + row - 1;
+  }
+
+  // Replaces stage k by plain rotations in the unsafe lanes. Returns the generator's norm.
+  template <class Column>
+  JAXHEAP_NOINLINE R Rotate(int64_t k, Column column, Mask<R> unsafe, R safe_norm) {
+    const R zero = R(), one = Splat<R>(1);
+    N pivot = column(k), u = Phase(pivot);
+    // A zero pivot has no phase to cancel, so there the owed one must really be applied.
+    N open = Times(Select(Magnitude(pivot) == zero, owed_, Conj(u)), RowScale(k));
+    R norm = Re(Mul(open, pivot));
+    for (int64_t j = k + 1; j < rows_; ++j) {
+      const R row_scale = RowScale(j);
+      N x = Times(column(j), row_scale);
+      Scale<R> scale = ScaleOf(Max(norm, Magnitude(x)));
+      const R p = norm * scale.inverse;
+      N q = Times(x, scale.inverse);
+      const R r = Sqrt(Fma(p, p, Energy(q)));
+      const R cosine = r == zero ? one : p / r;
+      N sine = Select(r == zero, N(), Over(q, r));
+      norm = r * scale.unit;
+
+      Step<N>& step = steps_[Offset(k, j)];
+      step = {Select(unsafe, Times(Conj(sine), row_scale), step.gather),
+              Select(unsafe, sine, step.spread)};
+      gains_[Offset(k, j)] = {unsafe ? cosine : one, unsafe ? cosine * row_scale : one};
+      spare_weights_[j] = unsafe ? one : spare_weights_[j];
+    }
+    stages_[k].open = Select(unsafe, open, stages_[k].open);
+    stages_[k].close = Select(unsafe, One<N>(), stages_[k].close);
+    return unsafe ? norm : safe_norm;
+  }
+
+  int64_t rows_, count_;
+  Stage<N>* stages_;
+  Step<N>* steps_;
+  Gains<R>* gains_;  // written, and so backed by real memory, only for stages that rotate
+  // These change with every stage, while other threads read those above: keep them a line apart.
+  alignas(64) R* weights_;
+  R* spare_weights_;
+  N owed_{};
+};
+
+}  // namespace jaxheap::JAXHEAP_ISA

@@ -1,0 +1,128 @@
+// The inverse of one R, and which of its columns are negligible: see rank.h.
+#pragma once
+
+#include "large/multiply.h"
+#include "small/rank.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+// Inverts an upper triangle in place: [A B; 0 C]⁻¹ = [A⁻¹  −A⁻¹BC⁻¹; 0  C⁻¹].
+template <class E>
+void InvertUpper(View<E> u, int64_t size, const Pool& pool) {
+  if (size <= 16) {
+    for (int64_t i = size - 1; i >= 0; --i) {
+      E inverse = u(i, i) = Inverse(u(i, i));
+      for (int64_t l = size - 1; l > i; --l) {
+        E factor = Negative(Mul(inverse, u(i, l)));
+        u(i, l) = E();
+        for (int64_t j = l; j < size; ++j) u(i, j) = MulAdd(factor, u(l, j), u(i, j));
+      }
+    }
+    return;
+  }
+  const int64_t half = CeilDiv(size, 32) * 16, rest = size - half;
+  const Pool threads = WorthWaking(pool, ProductCycles<E>(half, half, half));
+  Pool shared = threads;
+  shared.threads = CeilDiv(threads.threads, 2);
+  ParallelFor(threads, 2, 0, [&](int64_t second, char*) {
+    InvertUpper(second ? u.From(half, half) : u, second ? rest : half, shared);
+  });
+  const Array<E> product(half, rest);
+  Multiply<E>(product, false, half, {u.From(0, half)},
+              {u.From(half, half), rest, rest, Shape::kUpper, pool}, pool);
+  Multiply<E>(u.From(0, half), false, half, {u, Shape::kUpper, /*negate=*/true},
+              {product, half, rest, Shape::kFull, pool}, pool);
+}
+
+// R⁻¹ = diag(scales) · U⁻¹, where U is R with unit columns. Negligible columns are skipped: their
+// scale is zero, and U has the identity's column in their place.
+template <class E>
+class ScaledInverse {
+ public:
+  using T = RealOf<E>;
+
+  // For the k × k R of a matrix with this many rows.
+  ScaledInverse(View<const E> r, int64_t k, int64_t rows, const Pool& pool)
+      : k_(k), u_(k, k), numbers_(3, k) {
+    const RankLimits<T> limits(rows, k);
+    T *powers = &numbers_(0, 0), *shrinks = &numbers_(1, 0), *sums = &numbers_(2, 0);
+    auto add_energy = [](auto sum, auto x) JAXHEAP_LAMBDA { return sum + Energy(x); };
+    Reduce(r, false, [](auto most, auto x) JAXHEAP_LAMBDA { return Max(most, Magnitude(x)); });
+    for (int64_t j = 0; j < k; ++j) powers[j] = ScaleOf(sums[j]).inverse;
+    Reduce(r, true, add_energy);
+    for (int64_t j = 0; j < k; ++j) {
+      const bool tiny = Energy(Times(r(j, j), powers[j])) <= limits.diagonal * sums[j];
+      shrinks[j] = tiny ? 0 : 1 / Sqrt(sums[j]);
+      deficient_ |= tiny;
+    }
+    Invert(r, pool);
+    Reduce(u_, false, add_energy);
+    bool more = false;
+    for (int64_t j = 0; j < k; ++j) {
+      if (sums[j] < limits.inverse) continue;
+      shrinks[j] = 0;
+      more = deficient_ = true;
+    }
+    if (more) Invert(r, pool);
+  }
+
+  bool deficient() const { return deficient_; }
+  View<const E> unit_inverse() const { return u_; }
+
+  // Writes or adds entries `begin` to `end` of a row, each times its column's scale.
+  template <bool kAdd = false>
+  JAXHEAP_INLINE void ScaleRow(const E* from, E* to, int64_t begin, int64_t end) const {
+    AlongRow(begin, end, [&](int64_t j, auto load, auto store) JAXHEAP_LAMBDA {
+      // Two steps stay in range where their product might not.
+      auto x = Times(Times(load(from + j), load(&numbers_(0, j))), load(&numbers_(1, j)));
+      store(kAdd ? Plus(load(to + j), x) : x, to + j);
+    });
+  }
+
+ private:
+  // Calls body(j, load, store) over part of a row: by cells, and then by single entries.
+  template <class Body>
+  static JAXHEAP_INLINE void AlongRow(int64_t begin, int64_t end, const Body& body) {
+    int64_t j = begin;
+    for (; j + kLanes<T> <= end; j += kLanes<T>) {
+      body(
+          j, [](auto* from) JAXHEAP_LAMBDA { return LoadCell(from); },
+          [](auto cell, auto* to) JAXHEAP_LAMBDA { StoreCell(cell, to); });
+    }
+    for (; j < end; ++j) {
+      body(
+          j, [](auto* from) JAXHEAP_LAMBDA { return *from; },
+          [](auto entry, auto* to) JAXHEAP_LAMBDA { *to = entry; });
+    }
+  }
+
+  // Folds each column of a triangle, times its power of two if asked, into row 2 of numbers_.
+  template <class Fold>
+  void Reduce(View<const E> triangle, bool scaled, const Fold& fold) const {
+    T* sums = &numbers_(2, 0);
+    for (int64_t j = 0; j < k_; ++j) sums[j] = 0;
+    for (int64_t i = 0; i < k_; ++i) {
+      // Starting at a whole cell, among the zeros, keeps each sum in the same lane.
+      AlongRow(i - i % kLanes<T>, k_, [&](int64_t j, auto load, auto store) JAXHEAP_LAMBDA {
+        auto x = load(&triangle(i, j));
+        store(fold(load(sums + j), scaled ? Times(x, load(&numbers_(0, j))) : x), sums + j);
+      });
+    }
+  }
+
+  void Invert(View<const E> r, const Pool& pool) const {
+    for (int64_t i = 0; i < k_; ++i) {
+      ScaleRow(&r(i, 0), &u_(i, 0), i - i % kLanes<T>, k_);
+      std::memset(&u_(i, 0), 0, i * sizeof(E));
+      if (numbers_(1, i) == 0) u_(i, i) = One<E>();
+    }
+    InvertUpper<E>(u_, k_, pool);
+  }
+
+  const int64_t k_;
+  const Array<E> u_;
+  const Array<T> numbers_;  // for each column: a power of two, the rest of its scale, a sum
+  bool deficient_ = false;
+};
+
+}  // namespace jaxheap::JAXHEAP_ISA
