@@ -2,13 +2,15 @@
 
 from . import nn
 from ._engines.native import native_info
-from ._qr import ql, qr
+from ._qr import QLResult, QRResult, ql, qr
 from ._solvers import Factorization, factorize, lstsq, solve
 from ._transforms import angle_transform, heap_angles, heap_matrix, heap_transform, rotation
 from ._tsqr import tsqr
 
 __all__ = [
     "Factorization",
+    "QLResult",
+    "QRResult",
     "angle_transform",
     "factorize",
     "heap_angles",

@@ -12,23 +12,39 @@ from jax.typing import ArrayLike
 from ._base import checks
 from ._base.batching import over_batch
 from ._engines.methods import resolve_method
-from ._engines.qr import Plan
+from ._engines.plan import Plan
 from ._heap.rotations import KINDS
-from ._rules.qr import qr_forward, qr_reverse
+from ._rules import qr as rules
 
 
 class QRResult(NamedTuple):
-    """The factors of A = QR."""
+    """The factors of A = QR, as `qr` and `tsqr` return them.
+
+    Example:
+        >>> jh.qr(jnp.ones((3, 2))).R.shape
+        (2, 2)
+    """
 
     Q: Array
     R: Array
 
 
 class QLResult(NamedTuple):
-    """The factors of A = QL."""
+    """The factors of A = QL, as `ql` returns them.
+
+    Example:
+        >>> jh.ql(jnp.ones((3, 2))).L.shape
+        (2, 2)
+    """
 
     Q: Array
     L: Array
+
+
+for _result in (QRResult, QLResult):
+    jax.export.register_namedtuple_serialization(
+        _result, serialized_name=f"jaxheap.{_result.__name__}"
+    )
 
 
 def _diagonal_kinds(kind: str | Sequence[str], m: int, n: int) -> str:
@@ -52,27 +68,20 @@ def _diagonal_kinds(kind: str | Sequence[str], m: int, n: int) -> str:
     return letters.ljust(min(m, n), "G")
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def _run(a: Array, plan: Plan, autodiff: str, mirror: bool) -> tuple[Array, ...]:
-    dtype = checks.result_dtype(a)
-
-    def one(a: Array) -> tuple[Array, ...]:
-        if a.size == 0:
-            size = len(a) if plan.mode == "complete" else 0
-            r = jnp.zeros_like(a, shape=(size, a.shape[1]))
-            return (r,) if plan.mode == "r" else (jnp.eye(len(a), size, dtype=a.dtype), r)
-        decompose = qr_reverse if autodiff == "reverse" else qr_forward
-        if mirror:
-            return tuple(map(jnp.flip, decompose(jnp.flip(a), plan)))
-        return decompose(a, plan)
-
-    factors = over_batch(one, [checks.widen(a, dtype)], [2])
-    return tuple(x.astype(dtype) for x in factors)
+def _factors(a: Array, plan: Plan, mirror: bool) -> tuple[Array, ...]:
+    if a.size == 0:
+        size = len(a) if plan.mode == "complete" else 0
+        r = jnp.zeros_like(a, shape=(size, a.shape[1]))
+        return (r,) if plan.mode == "r" else (jnp.eye(len(a), size, dtype=a.dtype), r)
+    if mirror:
+        return tuple(map(jnp.flip, rules.qr(jnp.flip(a), plan)))
+    return rules.qr(a, plan)
 
 
+@checks.jit_with_checks
 def _decompose(
-    triangle: str,
     a: Any,
+    triangle: str,
     mode: str,
     kind: str | Sequence[str],
     path: str,
@@ -84,21 +93,50 @@ def _decompose(
     checks.choice("autodiff", autodiff, ("reverse", "forward"))
     kinds = _diagonal_kinds(kind, *a.shape[-2:])
     plan = Plan("r" if mode == triangle else mode, kinds, path, resolve_method(method, path))
-    factors = _run(a, plan, autodiff, triangle == "l")
+    factors = _run(a, plan, triangle == "l")
     if mode == triangle:
         return factors[0]
     return QRResult(*factors) if triangle == "r" else QLResult(*factors)
 
 
-@overload
-def qr(a: ArrayLike, mode: Literal["r"], **options: Any) -> Array: ...
+@partial(jax.jit, static_argnums=(1, 2))
+def _run(a: Array, plan: Plan, mirror: bool) -> tuple[Array, ...]:
+    dtype = checks.result_dtype(a)
+    factors = over_batch(partial(_factors, plan=plan, mirror=mirror), [checks.widen(a, dtype)], [2])
+    return tuple(x.astype(dtype) for x in factors)
+
+
 @overload
 def qr(
-    a: ArrayLike, mode: Literal["reduced", "complete"] = "reduced", **options: Any
+    a: ArrayLike,
+    mode: Literal["r"],
+    *,
+    kind: str | Sequence[str] = ...,
+    path: str = ...,
+    method: str = ...,
+    autodiff: str = ...,
+) -> Array: ...
+@overload
+def qr(
+    a: ArrayLike,
+    mode: Literal["reduced", "complete"] = "reduced",
+    *,
+    kind: str | Sequence[str] = ...,
+    path: str = ...,
+    method: str = ...,
+    autodiff: str = ...,
 ) -> QRResult: ...
 @overload
-def qr(a: ArrayLike, mode: str, **options: Any) -> QRResult | Array: ...
-def qr(  # type: ignore[misc]
+def qr(
+    a: ArrayLike,
+    mode: str,
+    *,
+    kind: str | Sequence[str] = ...,
+    path: str = ...,
+    method: str = ...,
+    autodiff: str = ...,
+) -> QRResult | Array: ...
+def qr(
     a: ArrayLike,
     mode: str = "reduced",
     *,
@@ -121,9 +159,7 @@ def qr(  # type: ignore[misc]
         method: "scan" is the definition, a scan over rotations. "analytic" is the closed form in
             pure JAX and "native" is the compiled CPU kernel; both need the weak path. "auto" takes
             the fastest one for the platform being compiled for.
-        autodiff: "reverse" supports `grad`, `vjp`, `jacrev` and `hessian`. Under `jvp`, `jacfwd`
-            or `linearize` JAX then fails with "can't apply forward-mode autodiff (jvp) to a
-            custom_vjp function": pass "forward", which supports both modes.
+        autodiff: "reverse" or "forward". It changes nothing: both modes always work.
 
     Returns:
         The named tuple `(Q, R)`, or R in mode "r". Entries below the diagonal of R are exactly 0.
@@ -139,18 +175,40 @@ def qr(  # type: ignore[misc]
         [[ 5. 10.]
          [ 0.  5.]]
     """
-    return _decompose("r", a, mode, kind, path, method, autodiff)
+    return _decompose(a, "r", mode, kind, path, method, autodiff)
 
 
-@overload
-def ql(a: ArrayLike, mode: Literal["l"], **options: Any) -> Array: ...
 @overload
 def ql(
-    a: ArrayLike, mode: Literal["reduced", "complete"] = "reduced", **options: Any
+    a: ArrayLike,
+    mode: Literal["l"],
+    *,
+    kind: str | Sequence[str] = ...,
+    path: str = ...,
+    method: str = ...,
+    autodiff: str = ...,
+) -> Array: ...
+@overload
+def ql(
+    a: ArrayLike,
+    mode: Literal["reduced", "complete"] = "reduced",
+    *,
+    kind: str | Sequence[str] = ...,
+    path: str = ...,
+    method: str = ...,
+    autodiff: str = ...,
 ) -> QLResult: ...
 @overload
-def ql(a: ArrayLike, mode: str, **options: Any) -> QLResult | Array: ...
-def ql(  # type: ignore[misc]
+def ql(
+    a: ArrayLike,
+    mode: str,
+    *,
+    kind: str | Sequence[str] = ...,
+    path: str = ...,
+    method: str = ...,
+    autodiff: str = ...,
+) -> QLResult | Array: ...
+def ql(
     a: ArrayLike,
     mode: str = "reduced",
     *,
@@ -161,8 +219,7 @@ def ql(  # type: ignore[misc]
 ) -> QLResult | Array:
     """Decompose a = QL, the mirror image of `qr`: stage 0 heaps the last column in the last row.
 
-    The arguments, shapes and errors are those of `qr`, with mode "l" in place of "r". That includes
-    `autodiff="forward"` for `jvp`, `jacfwd` and `linearize`.
+    The arguments, shapes and errors are those of `qr`, with mode "l" in place of "r".
 
     Returns:
         The named tuple `(Q, L)`, or L in mode "l". L is exactly 0 above the diagonal that ends in
@@ -173,4 +230,4 @@ def ql(  # type: ignore[misc]
         [[ 5.  0.]
          [10.  5.]]
     """
-    return _decompose("l", a, mode, kind, path, method, autodiff)
+    return _decompose(a, "l", mode, kind, path, method, autodiff)

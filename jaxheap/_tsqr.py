@@ -23,11 +23,13 @@ from ._base.arithmetic import dagger, matmul
 from ._base.batching import mesh_axes
 from ._base.matrices import pad_rows
 from ._engines.methods import resolve_method
-from ._engines.qr import Plan, decompose
+from ._engines.plan import Plan
+from ._engines.qr import decompose
 from ._engines.rank import negligible_columns, skipping
 from ._engines.substitution import divide_right
 from ._engines.tangents import turn_and_triangle
 from ._qr import QRResult
+from ._rules.mechanism import Arrays, Operation, Sparse
 
 Outputs = tuple[Array, ...]
 
@@ -81,47 +83,49 @@ def _pushforward(q: Array, r: Array, job: _Job, da: Array) -> Outputs:
 
     With X = PR⁻¹, and Ω read from X:   dQ = dA R⁻¹ + Q(Ω − X),   dR = P − ΩR.
     """
-    skip = negligible_columns(r, job.rows, scan=job.method == "scan")
+    skip = negligible_columns(r, job.rows, job.method)
     square = skipping(r, skip)
 
     def divide(y: Array, square: Array) -> Array:
-        return divide_right(jnp.where(skip[None], 0, y[:, : len(r)]), square, transpose=False)
+        return divide_right(
+            jnp.where(skip[None], 0, y[:, : len(r)]), square, job.method, transpose=False
+        )
 
     p = job.whole(job.split(matmul(dagger(q), da)).sum(axis=0))
     x = divide(p, square)
     omega, dr = turn_and_triangle(x, p, r, skip)
-    if job.mode == "r":
-        return (dr,)
     # XLA splits a triangular solve along batch axes only, so each block gets its own R.
     squares = job.split(jnp.broadcast_to(job.whole(square), (job.devices, *square.shape)))
     return job.split(jax.vmap(divide)(da, squares) + matmul(q, job.whole(omega - x))), dr
 
 
-def _with_q(blocks: Array, job: _Job) -> tuple[Outputs, tuple[Array, Array]]:
-    """The outputs of the job, and both factors: the rules need Q also in mode "r"."""
-    q, r = _forward(blocks, replace(job, mode="reduced"))
-    return ((r,) if job.mode == "r" else (q, r)), (q, r)
+@dataclass(frozen=True)
+class _Triangle(Operation):
+    job: _Job
+
+    def value(self, *operands: Array) -> Arrays:
+        return _factor(operands[0], self.job)
+
+    def expansion(self, *operands: Array) -> Arrays:
+        return _Factors(replace(self.job, mode="reduced"))(*operands)[1:]
 
 
-def _jvp(job: _Job, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Outputs, Outputs]:
-    outputs, factors = _with_q(*primals, job)
-    return outputs, _pushforward(*factors, job, *tangents)
+@dataclass(frozen=True)
+class _Factors(Operation):
+    job: _Job
+
+    def value(self, *operands: Array) -> Arrays:
+        return _factor(operands[0], self.job)
+
+    def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
+        return outputs
+
+    def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
+        return _pushforward(residuals[0], residuals[1], self.job, tangents[0])
 
 
-def _backward_pass(job: _Job, factors: tuple[Array, Array], cotangents: Outputs) -> tuple[Array]:
-    q, r = factors
-    blocks = job.split(jnp.zeros_like(q, shape=(*q.shape[:2], r.shape[1])))
-    return jax.linear_transpose(partial(_pushforward, q, r, job), blocks)(cotangents)
-
-
-_forward = jax.custom_jvp(_factor, nondiff_argnums=(1,))
-_forward.defjvp(_jvp)
-_reverse = jax.custom_vjp(_factor, nondiff_argnums=(1,))
-_reverse.defvjp(_with_q, _backward_pass)
-
-
-@partial(jax.jit, static_argnums=(1, 2))
-def _run(a: Array, job: _Job, autodiff: str) -> Outputs:
+@partial(jax.jit, static_argnums=1)
+def _run(a: Array, job: _Job) -> Outputs:
     # Zero rows at the bottom make the blocks equal. No rotation moves them.
     padding = -job.rows % job.devices
 
@@ -130,8 +134,9 @@ def _run(a: Array, job: _Job, autodiff: str) -> Outputs:
         if a.size == 0:
             q, r = [a[:, :0]], job.whole(a)[:0]
         else:
-            rule = _reverse if autodiff == "reverse" else _forward
-            *q, r = rule(job.split(a.reshape(job.devices, -1, n)), job)
+            *q, r = (_Triangle if job.mode == "r" else _Factors)(job)(
+                job.split(a.reshape(job.devices, -1, n))
+            )
         if job.mode == "r":
             return (r,)
         rows = job.split(q[0].reshape(len(a), len(r)))
@@ -177,12 +182,36 @@ def _on_mesh(a: Array, job: _Job) -> Array:
 
 
 @overload
-def tsqr(a: ArrayLike, *, mode: Literal["r"], **options: Any) -> Array: ...
+def tsqr(
+    a: ArrayLike,
+    *,
+    mesh: Mesh | AbstractMesh,
+    axis_name: str,
+    mode: Literal["r"],
+    method: str = ...,
+    autodiff: str = ...,
+) -> Array: ...
 @overload
-def tsqr(a: ArrayLike, *, mode: Literal["reduced"] = "reduced", **options: Any) -> QRResult: ...
+def tsqr(
+    a: ArrayLike,
+    *,
+    mesh: Mesh | AbstractMesh,
+    axis_name: str,
+    mode: Literal["reduced"] = "reduced",
+    method: str = ...,
+    autodiff: str = ...,
+) -> QRResult: ...
 @overload
-def tsqr(a: ArrayLike, *, mode: str, **options: Any) -> QRResult | Array: ...
-def tsqr(  # type: ignore[misc]
+def tsqr(
+    a: ArrayLike,
+    *,
+    mesh: Mesh | AbstractMesh,
+    axis_name: str,
+    mode: str,
+    method: str = ...,
+    autodiff: str = ...,
+) -> QRResult | Array: ...
+def tsqr(
     a: ArrayLike,
     *,
     mesh: Mesh | AbstractMesh,
@@ -204,7 +233,7 @@ def tsqr(  # type: ignore[misc]
         mode: With k = min(m, n), "reduced" gives Q (..., m, k) and R (..., k, n); "r" gives R alone
             and does not form Q.
         method: "auto", "scan", "analytic" or "native", as in `qr`.
-        autodiff: "reverse", or "forward" for `jvp`, `jacfwd` and `linearize`, as in `qr`.
+        autodiff: "reverse" or "forward". It changes nothing: both modes always work.
 
     Returns:
         The named tuple `(Q, R)`, or R in mode "r". R is on every device, with a real diagonal ≥ 0.
@@ -233,5 +262,5 @@ def tsqr(  # type: ignore[misc]
     if jax.sharding.get_abstract_mesh().manual_axes:
         mesh = jax.sharding.get_abstract_mesh()  # It knows which axes a shard_map has taken.
     job = _Job(mesh, axis_name, a.shape[-2], mode, resolve_method(method))
-    factors = _run(_on_mesh(a, job), job, autodiff)
+    factors = _run(_on_mesh(a, job), job)
     return factors[0] if mode == "r" else QRResult(*factors)

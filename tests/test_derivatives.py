@@ -25,7 +25,8 @@ from support import (
 )
 
 import jaxheap as jh
-from jaxheap._engines.qr import Plan, decompose
+from jaxheap._engines.plan import Plan
+from jaxheap._engines.qr import decompose
 
 REAL, COMPLEX = np.float64, np.complex128
 KINDS = ("positive", "T", "M", "G", "mixed")

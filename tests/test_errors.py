@@ -117,10 +117,3 @@ def test_arguments_that_do_not_fit(error, function, changes, words):
 def test_factorisation_checks_the_rows_of_b(name, rows):
     with pytest.raises(ValueError, match=rf"m = {rows},.* got \(2,\)"):
         jax.eval_shape(lambda a: getattr(jh.factorize(a), name)(np.ones(2)), MATRIX)
-
-
-def test_the_docstring_quotes_the_error_of_forward_mode():
-    quote = "can't apply forward-mode autodiff (jvp) to a custom_vjp function"
-    with pytest.raises(TypeError) as caught:
-        jax.jvp(jh.qr, (MATRIX,), (MATRIX,))
-    assert quote in str(caught.value) and quote in " ".join(jh.qr.__doc__.split())

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from speed import Shape, Table, figure, gradient_of, label
+from harness import Shape, Table, figure, gradient_of, label
 
 import jaxheap as jh
 

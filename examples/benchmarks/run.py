@@ -15,8 +15,8 @@ from pathlib import Path
 import jax
 import matplotlib.pyplot as plt
 import speed
+from harness import DTYPES, Shape, Times, figure, label, markdown
 from resources import resources
-from speed import DTYPES, Shape, Table, Times
 from tqdm import tqdm
 
 import jaxheap as jh
@@ -39,11 +39,6 @@ PURE = [(16384, 4, 4), (4096, 8, 8), (256, 32, 32), (1, 128, 128)]
 LARGE = [(163840, 4, 4), (40960, 8, 8), (640, 64, 64), (10240, 256, 32), (1, 1024, 1024), MAIN[-1]]
 
 
-def markdown(table: Table) -> str:
-    header, *rows = ("| " + " | ".join(row) + " |" for row in table)
-    return "\n".join([header, "|---" * len(table[0]) + "|", *rows])
-
-
 def machine() -> str:
     name, cpuinfo = platform.machine(), Path("/proc/cpuinfo")
     for line in cpuinfo.read_text().splitlines() if cpuinfo.exists() else ():
@@ -59,19 +54,19 @@ def plot(results: dict[Shape, list[Times]], path: Path) -> None:
         "forward, over the fastest peer": lambda t: speed.fastest_peer(t) / t["jaxheap"],
         "gradient, over jnp.linalg.qr": lambda t: t["jnp grad"] / t["jaxheap grad"],
     }
-    figure, axes = plt.subplots(figsize=(8, 5), layout="constrained")
+    picture, axes = plt.subplots(figsize=(8, 5), layout="constrained")
     for offset, (name, ratio) in zip((-0.2, 0.2), series.items(), strict=True):
         means = [statistics.geometric_mean(map(ratio, row)) for row in results.values()]
         bars = axes.barh([i + offset for i in range(len(means))], means, 0.4, label=name)
-        axes.bar_label(bars, [f"{speed.figure(x)}×" for x in means], padding=3, fontsize=8)
+        axes.bar_label(bars, [f"{figure(x)}×" for x in means], padding=3, fontsize=8)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set_yticks(range(len(results)), map(speed.label, results))
+    axes.set_yticks(range(len(results)), map(label, results))
     axes.set(xlabel="times as fast (geometric mean over four dtypes)", ylabel="batch × m × n")
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(loc="lower right", frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=110)
+    picture.savefig(path, dpi=110)
 
 
 def report(folder: Path, rounds: int, short: bool) -> str:
@@ -90,7 +85,8 @@ def report(folder: Path, rounds: int, short: bool) -> str:
     solvers = speed.solvers(*sizes([(4096, 16, 8)]), (9, 2, 2) if short else MAIN[0], rounds)
     sections = [
         "# Benchmark",
-        f"Written by `python examples/benchmarks/run.py --output docs` in one run, on {machine()}. "
+        f"Written by `python examples/benchmarks/run.py --output docs` in one run, "
+        f"on {machine()}. "
         "[Performance](performance.md) gives the method and explains the figures. A ratio is the "
         "geometric mean over float32, float64, complex64 and complex128, with its range.",
         "## Speed",

@@ -2,83 +2,32 @@
 
 import functools
 import importlib.util
-import statistics
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from harness import (
+    DTYPES,
+    Shape,
+    Table,
+    Times,
+    figure,
+    gaussian,
+    gradient_of,
+    jitted,
+    label,
+    positive_lapack_qr,
+    require_close,
+    require_qr,
+    spread,
+)
 from timing import interleave
 
 import jaxheap as jh
 
-Shape = tuple[int, int, int]
-Times = dict[str, float]
-Table = list[list[str]]
-
-DTYPES = ("float32", "float64", "complex64", "complex128")
 PEERS = ("jnp", "numpy", "torch")
-
-
-def gaussian(shape: Sequence[int], dtype: str, seed: int = 0) -> np.ndarray:
-    rng = np.random.default_rng(seed)
-    x = rng.standard_normal(shape)
-    return (x + 1j * rng.standard_normal(shape) if "complex" in dtype else x).astype(dtype)
-
-
-def label(shape: Sequence[int]) -> str:
-    return " × ".join(map(str, shape))
-
-
-def figure(x: float) -> str:
-    """Two or three significant digits."""
-    return (
-        f"{x:.0f}" if x >= 30 else f"{x:.1f}" if x >= 3 else f"{x:.2f}" if x >= 0.1 else f"{x:.2g}"
-    )
-
-
-def spread(ratios: Iterable[float]) -> str:
-    """The geometric mean over the dtypes, and the range."""
-    ratios = list(ratios)
-    mean = statistics.geometric_mean(ratios)
-    return f"**{figure(mean)}** ({figure(min(ratios))}–{figure(max(ratios))})"
-
-
-def jitted(function: Callable[..., Any], *arrays: np.ndarray) -> Callable[[], Any]:
-    compiled, inputs = jax.jit(function), [jnp.asarray(x) for x in arrays]
-    return lambda: jax.block_until_ready(compiled(*inputs))
-
-
-def require_close(name: str, found: Any, expected: Any, tolerance: float) -> None:
-    """Compare each matrix of a batch in the Frobenius norm."""
-    norm = functools.partial(np.linalg.norm, axis=(-2, -1))
-    error = np.max(norm(np.asarray(found) - expected) / norm(expected))
-    if not error <= tolerance:
-        raise SystemExit(f"{name} is wrong: relative error {error:.2g}, allowed {tolerance:.2g}")
-
-
-def require_qr(name: str, a: np.ndarray, factors: Sequence[Any]) -> None:
-    q, r = map(np.asarray, factors)
-    tolerance = 30 * a.shape[-2] ** 0.5 * np.finfo(a.dtype).eps
-    require_close(name, q @ np.triu(r), a, tolerance)
-    require_close(name, q.conj().mT @ q, np.eye(q.shape[-1], dtype=a.dtype), tolerance)
-
-
-def gradient_of(qr: Callable[..., Any]) -> Callable[..., Any]:
-    """The gradient of the squared distance of both factors from given targets."""
-
-    def loss(a: jax.Array, *targets: jax.Array) -> jax.Array:
-        errors = [x - target for x, target in zip(qr(a), targets, strict=True)]
-        return sum((e * e.conj()).real.sum() for e in errors)
-
-    return jax.grad(loss)
-
-
-def positive_lapack_qr(a: jax.Array) -> tuple[jax.Array, jax.Array]:
-    q, r = jnp.linalg.qr(a)
-    signs = jnp.sign(jnp.diagonal(r, axis1=-2, axis2=-1).real)
-    return q * signs[..., None, :], r * signs[..., None]
 
 
 @functools.cache

@@ -3,6 +3,9 @@
 import statistics
 import time
 from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+Name = TypeVar("Name")
 
 
 def _wait_until_idle() -> None:
@@ -26,12 +29,12 @@ def _turn(call: Callable[[], object], seconds: float) -> float:
 
 
 def interleave(
-    calls: Mapping[str, Callable[[], object]], rounds: int = 5, seconds: float = 0.05
-) -> dict[str, float]:
+    calls: Mapping[Name, Callable[[], object]], rounds: int = 5, seconds: float = 0.05
+) -> dict[Name, float]:
     """Median seconds per call for each blocking function, after one call to warm it up."""
     for call in calls.values():
         call()
-    times: dict[str, list[float]] = {name: [] for name in calls}
+    times: dict[Name, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
             _wait_until_idle()

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.lax import stop_gradient
 from jax.typing import DTypeLike
 
 
@@ -19,7 +20,7 @@ def largest_exponent(dtype: DTypeLike) -> int:
 
 def magnitude(x: Array) -> Array:
     """max(|Re x|, |Im x|): within √2 of |x|, and it cannot overflow."""
-    x = lax.stop_gradient(x)
+    x = stop_gradient(x)
     return jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag)) if jnp.iscomplexobj(x) else jnp.abs(x)
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, NamedSharding
 
@@ -23,7 +22,7 @@ def over_batch(function: Callable[..., Any], arrays: Sequence[Array], ranks: Seq
         if mesh.explicit_axes:
             arrays = _sharded_alike(arrays, ranks, mesh)
         result = _map(function, arrays, ranks)
-        if all(x.size for x in arrays):
+        if all(x.size != 0 for x in arrays):
             return result
         # jit finds its devices from the arguments that it uses, and empty ones may go unused.
         return lax.optimization_barrier((result, arrays))[0]
@@ -36,7 +35,7 @@ def mesh_axes(entry: str | tuple[str, ...] | None) -> tuple[str, ...]:
 
 def _map(function: Callable[..., Any], arrays: Sequence[Array], ranks: Sequence[int]) -> Any:
     batches = [x.shape[: x.ndim - rank] for x, rank in zip(arrays, ranks, strict=True)]
-    shape = np.broadcast_shapes(*batches)
+    shape = lax.broadcast_shapes(*batches)
     if not shape:
         return function(*_varying_alike(arrays))
     leading = [batch[0] if len(batch) == len(shape) else None for batch in batches]

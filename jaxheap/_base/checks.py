@@ -1,6 +1,7 @@
 """Checking and normalising what users pass. Inner code trusts the result."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +11,29 @@ from jax import Array
 
 FLOATS = ("float16", "bfloat16", "float32", "float64", "complex64", "complex128")
 _ALLOWED = f"{', '.join(FLOATS)}, an integer or bool"
+
+
+def jit_with_checks(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function(array, *options)` together with its checks, where its arguments allow.
+
+    The checks then run once for each shape. On a small matrix they take longer than the work.
+    """
+
+    @functools.lru_cache(maxsize=256)
+    def compiled(*options: Any) -> Callable[[Array], Any]:
+        def with_options(array: Array) -> Any:
+            return function(array, *options)
+
+        with_options.__name__ = function.__name__
+        return jax.jit(with_options, inline=True)
+
+    @functools.wraps(function)
+    def call(array: Any, *options: Any) -> Any:
+        if isinstance(array, Array) and {*map(type, options)} <= {str, bool}:
+            return compiled(*options)(array)
+        return function(array, *options)
+
+    return call
 
 
 def choice(name: str, value: Any, allowed: Sequence[Any]) -> None:
@@ -32,7 +56,17 @@ def as_array(name: str, value: Any, axes: Sequence[str] = ()) -> Array:
         raise TypeError(f"{name} must have dtype {_ALLOWED}; got {array.dtype}")
     if array.ndim < len(axes):
         raise ValueError(f"{name} must have shape (..., {', '.join(axes)}); got {array.shape}")
+    require_concrete(name, array, len(axes))
     return array
+
+
+def require_concrete(name: str, array: Array, axes: int) -> None:
+    """Raise if one of the last `axes` sizes is symbolic, as `jax.export` allows."""
+    if any(map(jax.export.is_symbolic_dim, array.shape[max(array.ndim - axes, 0) :])):
+        raise ValueError(
+            f"{name} may have symbolic sizes on its batch axes only, not on its last {axes}; "
+            f"got shape {array.shape}"
+        )
 
 
 def _from_numpy(name: str, value: Any) -> Any:
@@ -88,7 +122,7 @@ def widen(x: Array, dtype: np.dtype) -> Array:
 def batch_shape(**batches: tuple[int, ...]) -> tuple[int, ...]:
     """The broadcast of the named arguments' batch shapes."""
     try:
-        return np.broadcast_shapes(*batches.values())
+        return jax.lax.broadcast_shapes(*batches.values())
     except ValueError:
         found = " and ".join(f"{shape} for {name}" for name, shape in batches.items())
         raise ValueError(f"batch axes must broadcast; got {found}") from None

@@ -15,3 +15,8 @@ def diagonal_of(x: Array) -> Array:
 def pad_rows(x: Array, rows: int) -> Array:
     """x with zeros below it, up to `rows` rows."""
     return jnp.pad(x, ((0, rows - len(x)), (0, 0)))
+
+
+def identity_like(x: Array, rows: int, columns: int) -> Array:
+    """The identity, added to zeros like x's so that it is typed like x inside shard_map."""
+    return jnp.zeros_like(x, shape=(rows, columns)) + jnp.eye(rows, columns, dtype=x.dtype)

@@ -1,12 +1,13 @@
 """The rank test: which columns of R count."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.lax import stop_gradient
 
 from .._base.arithmetic import energy, magnitude, normaliser, over, times
-from .._base.matrices import diagonal_of
+from .._base.matrices import diagonal_of, identity_like
 from .native import Kernel
-from .substitution import solve_triangular
+from .substitution import substitute
 
 
 def skipping(r: Array, skip: Array) -> Array:
@@ -19,7 +20,7 @@ def longest_sum(columns: int) -> int:
     return max(2048, 32 * columns)
 
 
-def negligible_columns(r: Array, rows: int, *, scan: bool = False) -> Array:
+def negligible_columns(r: Array, rows: int, method: str) -> Array:
     """Which of the first k columns of A = QR lie, to rounding, in the span of those before.
 
     Scale the columns of R to unit length, and let c express column j by the earlier ones. Each of
@@ -33,21 +34,22 @@ def negligible_columns(r: Array, rows: int, *, scan: bool = False) -> Array:
 
     The kernel has the same test, in csrc/small/rank.h.
     """
-    r = lax.stop_gradient(r[:, : len(r)])
-    eps, run = float(jnp.finfo(r.dtype).eps), rows if scan else min(rows, longest_sum(len(r)))
+    r = stop_gradient(r[:, : len(r)])
+    eps, run = (
+        float(jnp.finfo(r.dtype).eps),
+        rows if method == "scan" else min(rows, longest_sum(len(r))),
+    )
     tol = eps * (2 + rows**0.5 / 2)
     r = times(r, normaliser(magnitude(r).max(axis=0, keepdims=True)))
     lengths = jnp.sqrt(energy(r).sum(axis=0, keepdims=True))
     unit = over(r, jnp.where(lengths == 0, 1, lengths))
     tiny = energy(diagonal_of(unit)) <= (tol + eps * run / 4) ** 2
-    # Added to zeros like r's, the identity is typed like r inside shard_map.
-    identity = jnp.zeros_like(r) + jnp.eye(len(r), dtype=r.dtype)
-    inverse = solve_triangular(skipping(unit, tiny), identity, adjoint=False)
+    inverse = substitute(skipping(unit, tiny), identity_like(r, *r.shape), method, adjoint=False)
     return tiny | ~(energy(inverse).sum(axis=0) < tol**-2)  # Overflow counts as long.
 
 
-def _pure_singular(r: Array, *, rows: int, scan: bool = False) -> list[Array]:
-    negligible = negligible_columns(r, rows, scan=scan)
+def _pure_singular(r: Array, *, method: str, rows: int) -> list[Array]:
+    negligible = negligible_columns(r, rows, method)
     return [negligible[None].any(axis=1, keepdims=True).astype(r.dtype)]
 
 
@@ -56,6 +58,4 @@ _singular = Kernel("singular", _pure_singular, lambda r, *, rows: [(1, 1)])
 
 def is_singular(r: Array, rows: int, method: str) -> Array:
     """Whether the matrix with this many rows and the square factor r lacks full rank; (1, 1)."""
-    if method == "scan":
-        return _pure_singular(r, rows=rows, scan=True)[0] != 0
     return _singular(r, method=method, rows=rows)[0] != 0

@@ -1,43 +1,49 @@
-"""Solving with a triangle."""
+"""Solving with a triangle.
+
+Never by `lax.linalg.triangular_solve` on CPU: on a batch it queues work on XLA's thread pool and
+waits for it, so two such calls that fill the pool wait for ever.
+"""
+
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.arithmetic import matmul
-from .methods import suits_lanes
+from .._base.arithmetic import dagger, matmul
 from .native import Kernel
 
 
-def solve_triangular(r: Array, b: Array, *, adjoint: bool) -> Array:
-    """R⁻¹b, or R⁻ᴴb."""
-    return lax.linalg.triangular_solve(
-        r, b, left_side=True, transpose_a=adjoint, conjugate_a=adjoint
-    )
+def _twin(r: Array, b: Array, *, method: str, adjoint: bool) -> list[Array]:
+    """One row of the solution after another. The rows still to come are zero."""
+    triangle = dagger(jnp.triu(r)) if adjoint else jnp.triu(r)
+
+    def step(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        i, row, target = inputs
+        solved = (target - (row[:, None] * x).sum(axis=0)) / row[i]
+        return lax.dynamic_update_index_in_dim(x, solved, i, 0), None
+
+    inputs = jnp.arange(len(r)), triangle, b
+    return [lax.scan(step, jnp.zeros_like(b), inputs, reverse=not adjoint)[0]]
 
 
-def divide_right(b: Array, r: Array, *, transpose: bool) -> Array:
-    """bR⁻¹, or bR⁻ᵀ.
-
-    It is differentiated implicitly: JAX 0.10's own rule fails on an explicitly sharded batch.
-    """
-    upper = jnp.triu(r)
-    return lax.custom_linear_solve(
-        lambda x: matmul(x, upper.T if transpose else upper),
-        b,
-        lambda _, y: lax.linalg.triangular_solve(r, y, transpose_a=transpose),
-        lambda _, y: lax.linalg.triangular_solve(r, y, transpose_a=not transpose),
-    )
-
-
-_solve_triangular = Kernel(
-    "solve_triangular",
-    lambda r, b, *, adjoint: [solve_triangular(r, b, adjoint=adjoint)],
-    lambda r, b, *, adjoint: [b],
-    pays=suits_lanes,
-    by_column=True,
-)
+_substitute = Kernel("solve_triangular", _twin, lambda r, b, *, adjoint: [b], by_column=True)
 
 
 def substitute(r: Array, b: Array, method: str, *, adjoint: bool) -> Array:
-    """R⁻¹b or R⁻ᴴb."""
-    return _solve_triangular(r, b, method=method, adjoint=adjoint)[0]
+    """R⁻¹b or R⁻ᴴb for the upper triangle of r, as a value that needs no derivative."""
+    return _substitute(r, b, method=method, adjoint=adjoint)[0]
+
+
+def divide_left(r: Array, b: Array, method: str, *, adjoint: bool) -> Array:
+    """`substitute`, differentiated implicitly to any order, and transposable in b."""
+    return lax.custom_linear_solve(
+        partial(matmul, dagger(jnp.triu(r)) if adjoint else jnp.triu(r)),
+        b,
+        lambda _, y: substitute(r, y, method, adjoint=adjoint),
+        lambda _, y: substitute(jnp.conj(r), y, method, adjoint=not adjoint),
+    )
+
+
+def divide_right(b: Array, r: Array, method: str, *, transpose: bool) -> Array:
+    """bR⁻¹, or bR⁻ᵀ, likewise."""
+    return divide_left(r if transpose else jnp.conj(r), b.T, method, adjoint=not transpose).T

@@ -37,19 +37,19 @@ def turn_and_triangle(x: Array, projected: Array, r: Array, skip: Array) -> tupl
     return omega, _free_entries(projected - matmul(omega, r), skip)
 
 
-def pushforward(q: Array, r: Array, da: Array, *, scan: bool) -> tuple[Array, Array]:
+def pushforward(q: Array, r: Array, da: Array, method: str) -> tuple[Array, Array]:
     """dQ = QΩ + (I − QQᴴ) dA R⁻¹ and dR = QᴴdA − ΩR."""
     rows, k = q.shape
-    skip = negligible_columns(r, rows, scan=scan)
-    c = divide_right(jnp.where(skip[None], 0, da[:, :k]), skipping(r, skip), transpose=False)
+    skip = negligible_columns(r, rows, method)
+    c = divide_right(
+        jnp.where(skip[None], 0, da[:, :k]), skipping(r, skip), method, transpose=False
+    )
     x = matmul(dagger(q), c)
     omega, dr = turn_and_triangle(x, matmul(dagger(q), da), r, skip)
     return matmul(q, omega) if rows == k else c + matmul(q, omega - x), dr
 
 
-def pullback(
-    q: Array, r: Array, q_bar: Array | None, r_bar: Array | None, *, scan: bool = False
-) -> Array:
+def pullback(q: Array, r: Array, q_bar: Array | None, r_bar: Array | None, method: str) -> Array:
     """The transpose of `pushforward`. In JAX's convention for complex cotangents:
 
     B = QᵀQ̄,   M = B − R̄Rᵀ,   N = the lower half of M − Mᴴ,
@@ -59,11 +59,11 @@ def pullback(
     csrc/small/pullback.h.
     """
     rows, k = q.shape
-    skip = negligible_columns(r, rows, scan=scan)
+    skip = negligible_columns(r, rows, method)
     free = jnp.zeros_like(r) if r_bar is None else _free_entries(r_bar, skip)
 
     def divide(x: Array) -> Array:
-        x = jnp.where(skip[None], 0, divide_right(x, skipping(r, skip), transpose=True))
+        x = jnp.where(skip[None], 0, divide_right(x, skipping(r, skip), method, transpose=True))
         return jnp.pad(x, ((0, 0), (0, r.shape[1] - k)))
 
     m = jnp.zeros_like(r[:, :k]) if r_bar is None else -matmul(free, r.T)
@@ -76,9 +76,9 @@ def pullback(
     return matmul(jnp.conj(q), free + divide(n - b)) + divide(q_bar)
 
 
-def _pure_pullback(q: Array, r: Array, *cotangents: Array, given: str) -> list[Array]:
+def _pure_pullback(q: Array, r: Array, *cotangents: Array, method: str, given: str) -> list[Array]:
     bars = dict(zip(given, cotangents, strict=True))
-    return [pullback(q, r, bars.get("q"), bars.get("r"))]
+    return [pullback(q, r, bars.get("q"), bars.get("r"), method)]
 
 
 _pullback = Kernel("pullback", _pure_pullback, lambda q, r, *bars, given: [(q[0], r[1])])
@@ -86,7 +86,5 @@ _pullback = Kernel("pullback", _pure_pullback, lambda q, r, *bars, given: [(q[0]
 
 def pullback_by(q: Array, r: Array, q_bar: Array | None, r_bar: Array | None, method: str) -> Array:
     """`pullback`, given at least one cotangent."""
-    if method == "scan":
-        return pullback(q, r, q_bar, r_bar, scan=True)
     bars = {name: bar for name, bar in (("q", q_bar), ("r", r_bar)) if bar is not None}
     return _pullback(q, r, *bars.values(), method=method, given="".join(bars))[0]

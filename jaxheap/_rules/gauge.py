@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from .._base.arithmetic import balancer, dagger, matmul, times
 from .._base.matrices import diagonal_of, pad_rows
-from .._engines.qr import Plan
+from .._engines.plan import Plan
 from .._engines.rank import negligible_columns
 
 Factors = tuple[Array, Array]
@@ -36,7 +36,7 @@ def phases_move(q: Array, plan: Plan) -> bool:
 def _stage_input(a: Array, factors: Factors, plan: Plan) -> Callable[[Array], Array]:
     """The map from A to the matrix that the stages run on: its leading columns, and I for Q₂."""
     (q, r), k = factors, len(plan.kinds)
-    deficient = negligible_columns(r[:k], len(a), scan=plan.rule_method == "scan").any()
+    deficient = negligible_columns(r[:k], len(a), plan.rule_method).any()
     scale, identity = balancer(a[:, :k]), jnp.eye(len(a), k, dtype=a.dtype)
 
     def prepare(a: Array) -> Array:

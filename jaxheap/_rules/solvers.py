@@ -6,12 +6,13 @@ factors themselves need no derivative, and the kernel can apply them.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.lax import stop_gradient
 
 from .._base.arithmetic import (
     adjoint_of,
@@ -26,10 +27,11 @@ from .._base.arithmetic import (
 from .._engines import factored, rank
 from .._engines.methods import suits_lanes
 from .._engines.native import Kernel
-from .._engines.qr import Plan, decompose
+from .._engines.plan import Plan
+from .._engines.qr import decompose
 from .._engines.rank import longest_sum
 from .._engines.substitution import substitute
-from .qr import qr_forward
+from .qr import qr
 
 
 class Factors(NamedTuple):
@@ -41,7 +43,7 @@ class Factors(NamedTuple):
 
 def factor(a: Array, method: str) -> Factors:
     """Factor a, without derivative."""
-    (m, n), a = a.shape, lax.stop_gradient(a)
+    (m, n), a = a.shape, stop_gradient(a)
     if a.size == 0:
         return Factors(jnp.zeros_like(a, shape=(0, n)), jnp.zeros_like(a, shape=(m, 0)))
     return Factors(*factored.factor(a, method))
@@ -62,7 +64,7 @@ def factor_for_solving(a: Array, method: str) -> Factors:
 
     If that matrix is very tall, its reduced Q stands in place of the generators.
     """
-    tall = lax.stop_gradient(dagger(a) if len(a) < a.shape[1] else a)
+    tall = stop_gradient(dagger(a) if len(a) < a.shape[1] else a)
     if _solves_by_formed_q(*tall.shape):
         return Factors(*decompose(tall, _plan(tall, "reduced", method))[::-1])
     return factor(tall, method)
@@ -90,7 +92,7 @@ def _(method: str, primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
     a, r = primals
     if a.size == 0:
         return r, jnp.zeros_like(r)
-    _, (dr,) = jax.jvp(lambda a: qr_forward(a, _plan(a, "r", method)), (a,), tangents[:1])
+    _, (dr,) = jax.jvp(lambda a: qr(a, _plan(a, "r", method)), (a,), tangents[:1])
     return differentiable_r(a, r, method), dr
 
 
@@ -108,7 +110,7 @@ def _implicit(
 
 
 def _q_and_qh(generators: Array, method: str) -> list[Callable[[Array], Array]]:
-    generators = lax.stop_gradient(generators)
+    generators = stop_gradient(generators)
     return [partial(factored.apply, generators, method=method, adjoint=x) for x in (False, True)]
 
 
@@ -119,7 +121,7 @@ def apply_q(a: Array, generators: Array, b: Array, method: str, adjoint: bool) -
 
     def differentiable_qh(y: Array) -> Array:
         plan = _plan(a, "reduced", method)
-        q = qr_forward(a, plan)[0]
+        q = qr(a, plan)[0]
         top = matmul(dagger(q), y)
         if len(top) == len(y):
             return top
@@ -135,7 +137,7 @@ def apply_q(a: Array, generators: Array, b: Array, method: str, adjoint: bool) -
 
 def solve(a: Array, factors: Factors, singular: Array, b: Array, method: str) -> Array:
     """a⁺b, from `factor_for_solving(a)`. NaN if a `is_singular`."""
-    (m, n), r = a.shape, lax.stop_gradient(factors.r)
+    (m, n), r = a.shape, stop_gradient(factors.r)
     if a.size == 0 or b.size == 0:
         return jnp.zeros_like(b, shape=(n, b.shape[1]))
     q, qh = _q_and_qh(factors.generators, method)
@@ -159,7 +161,7 @@ def solve(a: Array, factors: Factors, singular: Array, b: Array, method: str) ->
     def solve_both(rhs: tuple[Array, Array]) -> tuple[Array, Array]:
         g = divide(rhs[1], True)
         if _solves_by_formed_q(*tall.shape):
-            basis = lax.stop_gradient(factors.generators)
+            basis = stop_gradient(factors.generators)
             excess = matmul(dagger(basis), rhs[0]) - g
             return rhs[0] - matmul(basis, excess), divide(excess)
         f = qh(rhs[0])
@@ -193,20 +195,18 @@ def _in_steps(a: Array, b: Array, method: str) -> Array:
     return solve(a, factors, is_singular(factors, method), b, method)
 
 
-@cache
-def _in_one_call(method: str) -> Kernel:
-    """Small systems spend most of their time between steps. Derivatives still take them."""
-    return Kernel(
-        "solve",
-        lambda a, b: [_in_steps(a, b, method)],
-        lambda a, b: [(a[1], b[1])],
-        pays=suits_lanes,
-        by_column=True,
-    )
+# Small systems spend most of their time between steps. Derivatives still take them.
+_in_one_call = Kernel(
+    "solve",
+    lambda a, b, method: [_in_steps(a, b, method)],
+    lambda a, b: [(a[1], b[1])],
+    pays=suits_lanes,
+    by_column=True,
+)
 
 
 def factor_and_solve(a: Array, b: Array, method: str) -> Array:
     """a⁺b."""
     if method in ("auto", "native") and a.size and b.size and solves_by_own_factors(a):
-        return _in_one_call(method)(a, b, method=method)[0]
+        return _in_one_call(a, b, method=method)[0]
     return _in_steps(a, b, method)

@@ -14,39 +14,59 @@ add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=off -fno-math-errno)
 # The loops are vectorised and unrolled by hand; -O3 only makes the build slower.
 set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
 
-# kernels.cc is compiled once for each instruction set, into a namespace of that name.
-set(kernel_objects "")
-function(add_kernels isa vector_bytes)
-  add_library(${isa} OBJECT kernels.cc)
-  target_compile_definitions(${isa} PRIVATE JAXHEAP_ISA=${isa} JAXHEAP_VECTOR_BYTES=${vector_bytes})
-  target_compile_options(${isa} PRIVATE ${ARGN})
-  set(kernel_objects ${kernel_objects} $<TARGET_OBJECTS:${isa}> PARENT_SCOPE)
-endfunction()
-
-# The baseline comes first: of the standard library's inline functions, the linker keeps the first
-# copy that it meets, and that copy must run on every CPU.
-add_kernels(baseline 16)
+# The instruction sets to compile for: "host" for those that this machine can run, "all" for a wheel
+# that will travel, or a list.
+set(JAXHEAP_ISAS host CACHE STRING "host, all, or a list of baseline, avx2 and avx512")
+include(CheckCXXCompilerFlag)
+include(CheckCXXSourceRuns)
 include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" JAXHEAP_X86)
-if(JAXHEAP_X86)
-  # By default GCC copies a struct of vectors in 16-byte pieces, which stalls the next whole load.
-  include(CheckCXXCompilerFlag)
-  check_cxx_compiler_flag(-mmove-max=256 JAXHEAP_WIDE_MOVES)
-  if(JAXHEAP_WIDE_MOVES)
-    set(moves_256 -mmove-max=256 -mstore-max=256)
-    set(moves_512 -mmove-max=512 -mstore-max=512)
-  endif()
-  add_kernels(avx2 32 -mavx2 -mfma ${moves_256})
-  add_kernels(avx512 64 -mavx512f -mavx512dq -mavx512vl -mfma ${moves_512})
+# The baseline comes first: of the standard library's inline functions, the linker keeps the first
+# copy that it meets, and that copy must run on every CPU.
+set(isas baseline)
+if(NOT JAXHEAP_ISAS MATCHES "^(host|all)$")
+  set(isas ${JAXHEAP_ISAS})
+elseif(JAXHEAP_X86 AND (JAXHEAP_ISAS STREQUAL all OR CMAKE_CROSSCOMPILING))
+  list(APPEND isas avx2 avx512)
+elseif(JAXHEAP_X86)
+  foreach(feature avx2 avx512vl)
+    check_cxx_source_runs("int main() { return !__builtin_cpu_supports(\"${feature}\"); }"
+                          JAXHEAP_HOST_${feature})
+    if(JAXHEAP_HOST_${feature})
+      string(REPLACE vl "" isa ${feature})
+      list(APPEND isas ${isa})
+    endif()
+  endforeach()
 endif()
+
+set(baseline_options -DJAXHEAP_VECTOR_BYTES=16)
+set(avx2_options -DJAXHEAP_VECTOR_BYTES=32 -mavx2 -mfma)
+set(avx512_options -DJAXHEAP_VECTOR_BYTES=64 -mavx512f -mavx512dq -mavx512vl -mfma)
+# By default GCC copies a struct of vectors in 16-byte pieces, which stalls the next whole load.
+check_cxx_compiler_flag(-mmove-max=256 JAXHEAP_WIDE_MOVES)
+if(JAXHEAP_WIDE_MOVES)
+  list(APPEND avx2_options -mmove-max=256 -mstore-max=256)
+  list(APPEND avx512_options -mmove-max=512 -mstore-max=512)
+endif()
+
+file(GLOB boundary CONFIGURE_DEPENDS ffi/*.cc handlers/*.cc)
+file(GLOB kernels CONFIGURE_DEPENDS kernels/*.cc)
+add_library(boundary OBJECT ${boundary})
+set(objects $<TARGET_OBJECTS:boundary>)
+foreach(isa ${isas})
+  add_library(${isa} OBJECT ${kernels})
+  target_compile_options(${isa} PRIVATE -DJAXHEAP_ISA=${isa} ${${isa}_options})
+  target_compile_definitions(boundary PRIVATE JAXHEAP_WITH_${isa})
+  list(APPEND objects $<TARGET_OBJECTS:${isa}>)
+endforeach()
 
 find_package(Python REQUIRED COMPONENTS Interpreter)
 execute_process(
   COMMAND "${Python_EXECUTABLE}" -c "import jaxlib; print(jaxlib.__path__[0])"
   OUTPUT_VARIABLE jaxlib_dir OUTPUT_STRIP_TRAILING_WHITESPACE)
 
-add_library(jaxheap MODULE ffi/handlers.cc ffi/dispatch.cc ffi/scratch.cc ffi/threads.cc ${kernel_objects})
-target_include_directories(jaxheap SYSTEM PRIVATE "${jaxlib_dir}/include")
+add_library(jaxheap MODULE ${objects})
+target_include_directories(boundary SYSTEM PRIVATE "${jaxlib_dir}/include")
 target_link_libraries(jaxheap PRIVATE Threads::Threads)
 set_target_properties(jaxheap PROPERTIES PREFIX lib SUFFIX .so)
 install(TARGETS jaxheap LIBRARY DESTINATION jaxheap/_engines/native)

@@ -101,11 +101,11 @@ class Product:
 
         def run(z: Array, *parameters: Array) -> Array:
             if adjoint:
-                z = jnp.roll(_reversible.run(chain, z, *parameters), self._steps, axis=0)
+                z = jnp.roll(chain(z, *parameters)[0], self._steps, axis=0)
                 return _reflect(leaves, z[: self.columns])
             padding = [(0, self.rows - self.columns)] + [(0, 0)] * (z.ndim - 1)
             z = jnp.roll(jnp.pad(_reflect(leaves, z), padding), -self._steps, axis=0)
-            return _reversible.run(chain, z, *parameters)
+            return chain(z, *parameters)[0]
 
         arrays = [split(jnp.moveaxis(x, -1, 0))]
         arrays += [leaves[name] for name in ("angles", "phases") if name in leaves]

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.lax import stop_gradient
 
 from .._base import checks
 from .._base.arithmetic import dagger, matmul
@@ -78,7 +79,7 @@ def weight_dtype(dtype: Any) -> np.dtype:
 
 @jax.jit
 def _deviation(u: Array) -> Array:
-    u = checks.widen(lax.stop_gradient(u), u.dtype)
+    u = checks.widen(stop_gradient(u), u.dtype)
     gram = matmul(dagger(u), u) if u.shape[-2] >= u.shape[-1] else matmul(u, dagger(u))
     identity = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=u.dtype), gram.shape)
     return jnp.abs(gram - identity).max(axis=(-2, -1))

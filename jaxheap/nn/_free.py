@@ -5,23 +5,15 @@ gradient, and Q would jump whenever the other columns turned past it. Training t
 wall, or ends with the wrong determinant. So that sign follows a stored determinant instead.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._base.arithmetic import sign
-from .._base.batching import over_batch
 from .._base.matrices import diagonal_of
-from .._engines import tangents as formulas
 from .._qr import qr
-from .._rules.qr import closed_pullback
 from ._reflection import determinant
-from ._tangent import tangent
 
 Pair = tuple[Array, Array]
 
@@ -70,32 +62,7 @@ def _orthonormalize(free: Array) -> Array:
     return _q(free, "positive")[0]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _q(a: Array, kind: str) -> Pair:
     """Q and the signs of diag(R), for a kind that is "positive" if `a` is complex."""
     q, r = qr(a, kind=kind)
     return q, sign(diagonal_of(r))
-
-
-@_q.defjvp
-def _(kind: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
-    q, r = qr(*primals, kind=kind, autodiff="forward")
-    signs = sign(diagonal_of(r))
-    return (q, signs), (tangent(_QRule(), q, r, *tangents), jnp.zeros_like(signs))
-
-
-@dataclass(frozen=True)
-class _QRule:
-    """dQ from Q, R and dA: `qr`'s forward rule, with its faster backward pass for a transpose."""
-
-    def pushforward(self, *operands: Array) -> Array:
-        return over_batch(lambda *xs: formulas.pushforward(*xs, scan=False)[0], operands, [2] * 3)
-
-    def pullback(self, cotangent: Array, *operands: Array) -> Sequence[Array]:
-        def one(q: Array, r: Array, q_bar: Array) -> Array:
-            return closed_pullback("auto", (q, r, q_bar, None))
-
-        return [over_batch(one, [*operands[:2], cotangent], [2] * 3)]
-
-    def batched(self, mapped: Sequence[bool]) -> tuple["_QRule", Sequence[int | None]]:
-        return self, [0] * 3

@@ -1,7 +1,8 @@
 """The determinant of a real square weight, which no smooth parameter can change."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.lax import stop_gradient
 
 
 def determinant(reflection: Array) -> Array:
@@ -10,4 +11,4 @@ def determinant(reflection: Array) -> Array:
     Optimisers see the leaf too. A stored ±1 would flip back and forth under an L2 penalty, while
     this holds until the leaf underflows.
     """
-    return 1 - 2 * jnp.abs(jnp.sign(lax.stop_gradient(reflection)))
+    return 1 - 2 * jnp.abs(jnp.sign(stop_gradient(reflection)))

@@ -4,15 +4,15 @@ import ctypes
 import functools
 import importlib.metadata
 import os
+import re
 import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 import jax
 
-# Must equal kInterfaceVersion in csrc/ffi/handlers.cc. Raise both when a contract changes.
-_INTERFACE_VERSION = 1
-_HANDLERS = ("qr", "factor", "apply", "solve_triangular", "solve", "singular", "pullback")
+# Must equal kInterfaceVersion in csrc/ffi/xla.cc. Raise both when a handler's contract changes.
+_INTERFACE_VERSION = 2
 _FILE = "_engines/native/libjaxheap.so"
 _ISAS = ("avx512", "avx2", "baseline")
 
@@ -40,8 +40,33 @@ def _locate() -> Path | None:
     return next((folder / _FILE for folder in folders if (folder / _FILE).is_file()), None)
 
 
-def _load(wanted: str) -> str:
-    """Register the handlers and return the instruction set, or raise OSError with the reason."""
+def _jaxlib_ffi_version() -> tuple[int, int]:
+    """The version of XLA's FFI in the installed jaxlib, from the header that it ships."""
+    header = (Path(jax.ffi.include_dir()) / "xla/ffi/api/c_api.h").read_text("utf-8")
+    found = dict(re.findall(r"^#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header, re.MULTILINE))
+    if len(found) < 2:
+        raise OSError("the installed jaxlib does not state its FFI version")
+    return int(found["MAJOR"]), int(found["MINOR"])
+
+
+def _check_versions(library: ctypes.CDLL, path: Path) -> None:
+    """XLA checks a handler only when its backend starts, and then all of JAX fails with it."""
+    if library.jaxheap_interface_version() != _INTERFACE_VERSION:
+        raise OSError(f"{path} was built from another version of jaxheap: install it again")
+    built, installed = (
+        (library.jaxheap_ffi_major(), library.jaxheap_ffi_minor()),
+        _jaxlib_ffi_version(),
+    )
+    problem = "it was built for version {}.{} of XLA's FFI, and jaxlib has {}.{}".format(
+        *built, *installed
+    )
+    if built[0] != installed[0] or built > installed:
+        raise OSError(f"{problem}: install jaxheap again, with pip's --no-build-isolation")
+
+
+@functools.cache
+def _load(wanted: str) -> tuple[ctypes.CDLL, str]:
+    """The library and its instruction set. Raises OSError with the reason if it cannot be used."""
     if wanted == "off":
         raise OSError("it is switched off by JAXHEAP_NATIVE=off")
     path = _locate()
@@ -51,16 +76,12 @@ def _load(wanted: str) -> str:
             "(pip install -v shows the build's errors)"
         )
     library = ctypes.CDLL(str(path))
-    if library.jaxheap_interface_version() != _INTERFACE_VERSION:
-        raise OSError(f"{path} was built from another version of jaxheap: install it again")
+    _check_versions(library, path)
     choices = (wanted,) if wanted else _ISAS
     isa = next((name for name in choices if library.jaxheap_select_isa(name.encode())), None)
     if isa is None:
-        raise OSError(f"JAXHEAP_NATIVE={wanted} names an instruction set that this CPU lacks")
-    for name in (f"jaxheap_{handler}" for handler in _HANDLERS):
-        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
-        jax.ffi.register_ffi_target_as_batch_partitionable(name)
-    return isa
+        raise OSError(f"this CPU lacks {' and '.join(choices)}, or the kernel was built without")
+    return library, isa
 
 
 @functools.cache
@@ -83,10 +104,14 @@ def native_info() -> NativeInfo:
     if wanted not in ("", "off", *_ISAS):
         raise ValueError(f"JAXHEAP_NATIVE must be 'off' or one of {_ISAS}, got {wanted!r}")
     try:
-        return NativeInfo(True, _load(wanted), None)
+        return NativeInfo(True, _load(wanted)[1], None)
     except (OSError, AttributeError) as error:  # AttributeError: a symbol is missing
         return NativeInfo(False, None, str(error))
 
 
-# Register now: a program from jax.export or the compilation cache calls handlers without tracing.
-native_info()
+def register(target: str) -> None:
+    """Register a handler with XLA, if the library is in use."""
+    if native_info().available:
+        handler = _load(os.environ.get("JAXHEAP_NATIVE", ""))[0][target]
+        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
+        jax.ffi.register_ffi_target_as_batch_partitionable(target)

@@ -6,18 +6,19 @@ rule. A primitive can, and it makes its choice for the platform being lowered fo
 
 import functools
 import math
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .library import native_info
+from ..._base.primitives import as_columns, compiled_eagerly, to_front
+from .library import native_info, register
 
 Shape = tuple[int, ...]
 
@@ -30,13 +31,11 @@ class Kernel:
 
     Attributes:
         name: The handler is jaxheap_<name>.
-        twin: The operation in pure JAX, on unbatched operands and the keyword attributes.
+        twin: The operation in pure JAX, on unbatched operands, `method` and the keyword attributes.
+            A kernel is differentiated as its twin.
         shapes: The results' shapes, from the operands' shapes and the attributes.
         pays: Whether the handler beats the twin, from the batch size and the operands' shapes.
         by_column: Whether each column of the last operand is treated on its own.
-        with_rule: The operation wrapped in its derivative rule, taking `method` and the attributes.
-            JAX strips such wrappers from a scan's forward pass, so a second derivative meets the
-            bare kernel. Without this, it is differentiated as its twin.
     """
 
     name: str
@@ -44,16 +43,23 @@ class Kernel:
     shapes: Callable[..., Sequence[Shape]]
     pays: Callable[..., bool] = lambda *_: True
     by_column: bool = False
-    with_rule: Callable[..., Sequence[Array]] | None = None
+
+    def __post_init__(self) -> None:
+        # Now, for a program from jax.export or the compilation cache runs without being traced.
+        register(self.target)
+
+    @property
+    def target(self) -> str:
+        return f"jaxheap_{self.name}"
 
     def __repr__(self) -> str:
         return self.name
 
     def __call__(self, *operands: Array, method: str, **attributes: Any) -> Sequence[Array]:
         """Run by `method`: "native" or "auto" for the handler, any other for the twin."""
-        # JAX's own rule for many right-hand sides would gather them, so those always need `_batch`.
+        # Under vmap a twin would gather many right-hand sides, so those always need `_batch`.
         if method not in _HANDLER_METHODS and not self.by_column:
-            return self.twin(*operands, **attributes)
+            return self.twin(*operands, method=method, **attributes)
         return _kernel_p.bind(
             *operands, kernel=self, method=method, attributes=tuple(attributes.items())
         )
@@ -69,15 +75,6 @@ def _abstract_eval(*operands: Any, kernel: Kernel, method: str, attributes: Any)
     ]
 
 
-def _most_shards(axis: Any) -> int:
-    """A multiple of the number of shards into which a mapped axis may be split."""
-    mesh = jax.sharding.get_abstract_mesh()
-    if mesh.empty:
-        return jax.device_count()
-    names = *(axis.explicit_mesh_axis or ()), *mesh.auto_axes
-    return math.prod(mesh.shape[name] for name in names)
-
-
 def _batch(
     axis: Any, operands: Sequence[Array], dims: Sequence[int | None], **params: Any
 ) -> tuple[Sequence[Array], list[int | None]]:
@@ -87,51 +84,41 @@ def _batch(
         results = _kernel_p.bind(*operands, **params)
         return results, [None] * len(results)
 
-    def to_front(x: Array, dim: int | None, size: int) -> Array:
-        return batching.bdim_at_front(x, dim, size, mesh_axis=axis.explicit_mesh_axis)
+    if params["kernel"].by_column and not any(mapped[:-1]) and axis.size != 0:
+        # Many right-hand sides share one matrix, which is copied only once for each device.
+        (wide,), restore = as_columns(axis, [(operands[-1], dims[-1])])
+        shared = [to_front(axis, x, None, wide.shape[0]) for x in operands[:-1]]
+        return [restore(*_kernel_p.bind(*shared, wide, **params))], [0]
 
-    if params["kernel"].by_column and not any(mapped[:-1]) and axis.size > 0:
-        # Many right-hand sides share one matrix. Make them its columns, and copy the matrix only
-        # as often as it takes to leave a batch axis that can be split over the devices.
-        groups = math.gcd(axis.size, _most_shards(axis))
-        b = to_front(operands[-1], dims[-1], axis.size)
-        columns = jnp.moveaxis(b.reshape(groups, axis.size // groups, *b.shape[1:]), 1, -2)
-        shared = [to_front(x, None, groups) for x in operands[:-1]]
-        wide = columns.reshape(*columns.shape[:-2], math.prod(columns.shape[-2:]))
-        (result,) = _kernel_p.bind(*shared, wide, **params)
-        result = jnp.moveaxis(result.reshape(*result.shape[:-1], *columns.shape[-2:]), -2, 1)
-        return [result.reshape(axis.size, *result.shape[2:])], [0]
-
-    batched = [to_front(x, dim, axis.size) for x, dim in zip(operands, dims, strict=True)]
+    batched = [to_front(axis, x, dim) for x, dim in zip(operands, dims, strict=True)]
     results = _kernel_p.bind(*batched, **params)
     return results, [0] * len(results)
 
 
-def _mapped(function: Callable[..., Any], operand: Any, **keywords: Any) -> Callable[..., Any]:
-    """`function` with its keywords, over the batch axes of an operand."""
-    function = functools.partial(function, **keywords)
-    for _ in operand.shape[:-2]:
+def _twin(*operands: Array, kernel: Kernel, method: str, attributes: Any) -> list[Array]:
+    """The twin over the batch axes."""
+    function = functools.partial(kernel.twin, method=method, **dict(attributes))
+    for _ in operands[0].shape[:-2]:
         function = jax.vmap(function)
-    return function
+    return list(function(*operands))
 
 
-def _jvp(primals: Any, tangents: Any, *, kernel: Kernel, method: str, attributes: Any) -> Any:
-    function = (
-        functools.partial(kernel.with_rule, method=method) if kernel.with_rule else kernel.twin
-    )
-    tangents = tuple(map(ad.instantiate_zeros, tangents))
-    return jax.jvp(_mapped(function, primals[0], **dict(attributes)), tuple(primals), tangents)
+def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:
+    moving = [i for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)]
+
+    def twin(changed: dict[int, Array]) -> list[Array]:
+        return _twin(*(changed.get(i, x) for i, x in enumerate(primals)), **params)
+
+    return jax.jvp(twin, *(({i: xs[i] for i in moving},) for xs in (primals, tangents)))
 
 
-def _lower_twin(ctx: Any, *operands: Any, kernel: Kernel, attributes: Any) -> Any:
-    twin = _mapped(kernel.twin, ctx.avals_in[0], **dict(attributes))
-    return mlir.lower_fun(twin, multiple_results=True)(ctx, *operands)
+_lower_twin = mlir.lower_fun(_twin, multiple_results=True)
 
 
 def _lower_elsewhere(ctx: Any, *operands: Any, method: str, **params: Any) -> Any:
     if method == "native":
         raise ValueError("method='native' runs on CPU only; use 'auto', 'analytic' or 'scan'")
-    return _lower_twin(ctx, *operands, **params)
+    return _lower_twin(ctx, *operands, method=method, **params)
 
 
 @functools.cache
@@ -161,38 +148,50 @@ def _sharding_rule(operands: Sequence[Shape], results: Sequence[Shape]) -> str:
     return f"#sdy.op_sharding_rule<({inputs})->({outputs}) {{{factors}}}, custom>"
 
 
-def _lower_cpu(ctx: Any, *operands: Any, kernel: Kernel, method: str, attributes: Any) -> Any:
-    shapes = [x.shape for x in ctx.avals_in]
-    batch = shapes[0][:-2]
-    wanted = method in _HANDLER_METHODS
-    if wanted and not native_info().available:
+def _may_export(target: str) -> bool:
+    """Whether the running `jax.export.export` allows this call in its `disabled_checks`.
+
+    Otherwise it would refuse the program. It does not tell lowering rules, so look at its argument.
+    """
+    check = jax.export.DisabledSafetyCheck.custom_call(target)
+    frames = traceback.walk_stack(None)
+    return any(check in (frame.f_locals.get("disabled_checks") or ()) for frame, _ in frames)
+
+
+def _runs_natively(ctx: Any, kernel: Kernel, method: str) -> bool:
+    if method not in _HANDLER_METHODS:
+        return False
+    if not native_info().available:
         _warn_once()
-    elif wanted and kernel.pays(math.prod(batch), *(shape[-2:] for shape in shapes)):
-        rule = _sharding_rule(shapes, [x.shape for x in ctx.avals_out])
-        extra = {
-            "mhlo.frontend_attributes": mlir.ir_attribute({"num_batch_dims": str(len(batch))}),
-            "sdy.sharding_rule": mlir.ir.Attribute.parse(rule),
-        }
-        lowering = jax.ffi.ffi_lowering(
-            f"jaxheap_{kernel.name}", extra_attributes=extra if batch else None
-        )
-        return lowering(ctx, *operands, **dict(attributes))
-    return _lower_twin(ctx, *operands, kernel=kernel, attributes=attributes)
+        return False
+    exporting = ctx.module_context.lowering_parameters.for_export
+    if exporting and method == "auto" and not _may_export(kernel.target):
+        return False
+    # A symbolic size counts as large.
+    shapes = [[n if isinstance(n, int) else 4096 for n in x.shape] for x in ctx.avals_in]
+    return kernel.pays(math.prod(shapes[0][:-2]), *(tuple(shape[-2:]) for shape in shapes))
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "method", "attributes"))
-def _compiled(*operands: Array, **params: Any) -> Sequence[Array]:
-    return _kernel_p.bind(*operands, **params)
-
-
-def _run_eagerly(*operands: Array, **params: Any) -> Sequence[Array]:
-    with jax.disable_jit(False):
-        return _compiled(*operands, **params)
+def _lower_cpu(ctx: Any, *operands: Any, kernel: Kernel, method: str, attributes: Any) -> Any:
+    if not _runs_natively(ctx, kernel, method):
+        return _lower_twin(ctx, *operands, kernel=kernel, method=method, attributes=attributes)
+    inputs, outputs = ([x.shape for x in avals] for avals in (ctx.avals_in, ctx.avals_out))
+    extra = {}
+    if batch := inputs[0][:-2]:
+        extra["mhlo.frontend_attributes"] = mlir.ir_attribute({"num_batch_dims": str(len(batch))})
+        if all(isinstance(n, int) for shape in inputs for n in shape):
+            extra["sdy.sharding_rule"] = mlir.ir.Attribute.parse(_sharding_rule(inputs, outputs))
+    lowering = jax.ffi.ffi_lowering(kernel.target, extra_attributes=extra)
+    return lowering(ctx, *operands, **dict(attributes))
 
 
 _kernel_p = Primitive("jaxheap_kernel")
 _kernel_p.multiple_results = True
-_kernel_p.def_impl(_run_eagerly)
+_kernel_p.def_impl(
+    compiled_eagerly(
+        lambda *xs, **params: _kernel_p.bind(*xs, **params), "kernel", "method", "attributes"
+    )
+)
 _kernel_p.def_abstract_eval(_abstract_eval)
 ad.primitive_jvps[_kernel_p] = _jvp
 batching.fancy_primitive_batchers[_kernel_p] = _batch

@@ -1,44 +1,40 @@
-// The choice of instruction set, at run time.
+#include "ffi/dispatch.h"
+
 #include <atomic>
+#include <optional>
 #include <string_view>
 
-#include "ffi/problems.h"
-
 namespace jaxheap {
-
-namespace baseline {
-extern const Kernels kKernels[4];
-}
-namespace avx2 {
-extern const Kernels kKernels[4];
-}
-namespace avx512 {
-extern const Kernels kKernels[4];
-}
-
 namespace {
 
-std::atomic<const Kernels*> selected{baseline::kKernels};
+std::atomic<Isa> selected{Isa::baseline};
 
-const Kernels* Find(std::string_view name) {
-#if defined(__x86_64__)
-  const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  const bool has_avx512 = has_avx2 && __builtin_cpu_supports("avx512f") &&
-                          __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
-  if (name == "avx512" && has_avx512) return avx512::kKernels;
-  if (name == "avx2" && has_avx2) return avx2::kKernels;
+std::optional<Isa> Find(std::string_view name) {
+#if defined(JAXHEAP_WITH_avx512)
+  if (name == "avx512" && __builtin_cpu_supports("fma") && __builtin_cpu_supports("avx512f") &&
+      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) {
+    return Isa::avx512;
+  }
 #endif
-  return name == "baseline" ? baseline::kKernels : nullptr;
+#if defined(JAXHEAP_WITH_avx2)
+  if (name == "avx2" && __builtin_cpu_supports("fma") && __builtin_cpu_supports("avx2")) {
+    return Isa::avx2;
+  }
+#endif
+#if defined(JAXHEAP_WITH_baseline)
+  if (name == "baseline") return Isa::baseline;
+#endif
+  return std::nullopt;
 }
 
 }  // namespace
 
 bool SelectIsa(const char* name) {
-  const Kernels* kernels = Find(name);
-  if (kernels) selected = kernels;
-  return kernels != nullptr;
+  const std::optional<Isa> isa = Find(name);
+  if (isa) selected = *isa;
+  return isa.has_value();
 }
 
-const Kernels& KernelsFor(Element element) { return selected.load()[element]; }
+Isa SelectedIsa() { return selected; }
 
 }  // namespace jaxheap

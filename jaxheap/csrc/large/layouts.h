@@ -50,14 +50,16 @@ void DirectQr(const QrProblem& p, const Pool& pool) {
   }
 }
 
-template <class E>
-void Apply(const ApplyProblem& p, const Pool& pool) {
-  const Costs<E> costs(p.batch, p.m, p.k, p.columns);
-  if (costs.prefer_lanes) {
-    ForEachGroup<LanesApply<CellOf<E>>, CellOf<E>>(p, pool, costs.group);
-  } else {
-    StripsApply<E>(p, pool, costs.matrix);
+// Runs Workspace on groups or large(index, pool) on matrices, whichever takes fewer cycles.
+template <class Workspace, class E, class Problem, class Large>
+void LanesOrLarge(const Problem& p, const Pool& pool, double group, double matrix,
+                  const Large& large) {
+  const bool fits_cache = BytesFor<Workspace>(p) < 1.5e6;
+  if (fits_cache && group * CeilDiv(p.batch, Costs<E>::kSize) < matrix * p.batch) {
+    return ForEachGroup<Workspace, CellOf<E>>(p, pool, group);
   }
+  const Team team = ShareOut(pool, p.batch, matrix);
+  ParallelFor(team.across, p.batch, 0, [&](int64_t index, char*) { large(index, team.within); });
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA

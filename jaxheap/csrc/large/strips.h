@@ -2,8 +2,9 @@
 // strip, applies all the earlier stages to it while it is in cache, and then adds the strip's own.
 #pragma once
 
-#include "ffi/problems.h"
 #include "heap/decompose.h"
+#include "problems/qr.h"
+#include "problems/solvers.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 

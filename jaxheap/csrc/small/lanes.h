@@ -1,7 +1,8 @@
 // The lanes layout, for batches of small matrices: each lane of a vector has a matrix of its own.
 #pragma once
 
-#include "ffi/problems.h"
+#include "problems/qr.h"
+#include "problems/solvers.h"
 #include "small/narrow.h"
 #include "small/tiles.h"
 

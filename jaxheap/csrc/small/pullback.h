@@ -6,7 +6,7 @@
 // where the terms in −B and Q̄R⁻ᵀ cancel unless A is tall.
 #pragma once
 
-#include "ffi/problems.h"
+#include "problems/tangents.h"
 #include "simd/packing.h"
 #include "small/rank.h"
 

@@ -3,7 +3,7 @@
 // column.
 #pragma once
 
-#include "ffi/problems.h"
+#include "problems/qr.h"
 #include "simd/products.h"
 
 namespace jaxheap::JAXHEAP_ISA {

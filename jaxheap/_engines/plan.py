@@ -1,0 +1,43 @@
+"""A request for a QR, and its plain evaluation by one stage after another."""
+
+from dataclasses import dataclass
+
+from jax import Array
+
+from .._base.matrices import identity_like, pad_rows
+from .stages import Stages
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A checked request for a QR. `kinds` is as in `Stages`; `method` is one that `path` allows."""
+
+    mode: str
+    kinds: str
+    path: str
+    method: str
+
+    @property
+    def stages(self) -> Stages:
+        return Stages(self.kinds, self.path, analytic=self.method != "scan")
+
+    @property
+    def rule_method(self) -> str:
+        """The method for the derivative. Under "scan" the rank test allows for sums down a whole
+        column, which the tree path does not have."""
+        return "analytic" if self.path == "tree" else self.method
+
+
+def factor_shapes(a: tuple[int, int], *, kinds: str, mode: str) -> list[tuple[int, int]]:
+    m, n = a
+    k = m if mode == "complete" else min(m, n)
+    return [(k, n)] if mode == "r" else [(m, k), (k, n)]
+
+
+def by_stages(a: Array, stages: Stages, mode: str) -> list[Array]:
+    r, generators = stages.factor(a)
+    if mode == "r":
+        return [r]
+    if mode == "complete":
+        r = pad_rows(r, len(a))
+    return [stages.apply_q(generators, identity_like(a, len(a), len(r))), r]

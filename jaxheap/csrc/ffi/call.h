@@ -1,0 +1,58 @@
+// One call from XLA, as the files of handlers/ see it. A handler checks the buffers and poses a
+// problem. XLA's own headers are slow to compile, so only xla.cc includes them.
+#pragma once
+
+#include <stdexcept>
+#include <string_view>
+
+#include "ffi/dispatch.h"
+
+#define JAXHEAP_EXPORT extern "C" __attribute__((visibility("default")))
+
+namespace jaxheap {
+
+inline void Require(bool condition, const char* message) {
+  if (!condition) throw std::invalid_argument(message);
+}
+
+// The first operand sets the dtype and the batch axes for all buffers. The methods throw
+// std::invalid_argument if a buffer or an attribute is missing or does not fit.
+class Call {
+ public:
+  struct Frame;
+  explicit Call(const Frame& frame) : frame_(frame) {}
+
+  int64_t Batch() const;
+  int64_t Rows(size_t operand) const;
+  int64_t Columns(size_t operand) const;
+  void RequireCounts(size_t operands, size_t results) const;
+  const void* Input(size_t index, int64_t rows, int64_t columns) const;
+  void* Output(size_t index, int64_t rows, int64_t columns) const;
+
+  std::string_view Text(std::string_view name) const;
+  int64_t Integer(std::string_view name) const;
+  double Number(std::string_view name) const;
+  bool Flag(std::string_view name) const;
+
+  template <class Problem>
+  void Run(const Problem& problem) const {
+    Dispatch(element(), problem, pool());
+  }
+
+ private:
+  Element element() const;
+  Pool pool() const;
+
+  const Frame& frame_;
+};
+
+// Runs a handler on an XLA_FFI_CallFrame, and returns its failure as an XLA_FFI_Error.
+void* Handle(void* frame, void (*handler)(const Call&));
+
+// Heads the body of the handler jaxheap_<name>, which has `call`.
+#define JAXHEAP_HANDLER(name)                                                               \
+  static void Handle_##name(const Call& call);                                              \
+  JAXHEAP_EXPORT void* jaxheap_##name(void* frame) { return Handle(frame, Handle_##name); } \
+  static void Handle_##name(const Call& call)
+
+}  // namespace jaxheap

@@ -1,0 +1,152 @@
+// The boundary to XLA's FFI: buffers, attributes, its thread pool, and failures as its errors.
+#include <algorithm>
+#include <new>
+#include <string>
+
+#include "ffi/call.h"
+#include "ffi/scratch.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace jaxheap {
+
+namespace ffi = xla::ffi;
+
+struct Call::Frame {
+  ffi::ThreadPool* threads;
+  ffi::RemainingArgs operands;
+  ffi::RemainingRets results;
+  ffi::Dictionary attributes;
+
+  ffi::AnyBuffer Operand(size_t index) const {
+    auto buffer = operands.get<ffi::AnyBuffer>(index);
+    Require(buffer.has_value(), "an operand is missing");
+    Require(buffer->dimensions().size() >= 2, "operands must have at least two axes");
+    return *buffer;
+  }
+
+  void* Data(const ffi::AnyBuffer& buffer, int64_t rows, int64_t columns) const {
+    const ffi::AnyBuffer first = Operand(0);
+    const auto shape = buffer.dimensions(), model = first.dimensions();
+    Require(buffer.element_type() == first.element_type(), "all arrays must have one dtype");
+    Require(
+        shape.size() == model.size() && std::equal(model.begin(), model.end() - 2, shape.begin()),
+        "all arrays must have the same batch axes");
+    Require(rows > 0 && columns > 0, "matrices must not be empty");
+    if (*(shape.end() - 2) != rows || shape.back() != columns) {
+      throw std::invalid_argument("expected matrices of shape " + Shape(rows, columns) + ", got " +
+                                  Shape(*(shape.end() - 2), shape.back()));
+    }
+    return buffer.untyped_data();
+  }
+
+  template <class T>
+  T Attribute(std::string_view name) const {
+    auto value = attributes.get<T>(name);
+    if (!value.has_value()) {
+      throw std::invalid_argument("the attribute " + std::string(name) + " is missing or mistyped");
+    }
+    return *value;
+  }
+
+  static std::string Shape(int64_t rows, int64_t columns) {
+    return "(" + std::to_string(rows) + ", " + std::to_string(columns) + ")";
+  }
+};
+
+int64_t Call::Batch() const {
+  const auto shape = frame_.Operand(0).dimensions();
+  int64_t batch = 1;
+  for (size_t i = 0; i + 2 < shape.size(); ++i) batch *= shape[i];
+  return batch;
+}
+
+int64_t Call::Rows(size_t operand) const {
+  return *(frame_.Operand(operand).dimensions().end() - 2);
+}
+
+int64_t Call::Columns(size_t operand) const { return frame_.Operand(operand).dimensions().back(); }
+
+void Call::RequireCounts(size_t operands, size_t results) const {
+  Require(operands == frame_.operands.size() && results == frame_.results.size(),
+          "the number of operands or results is wrong");
+}
+
+const void* Call::Input(size_t index, int64_t rows, int64_t columns) const {
+  return frame_.Data(frame_.Operand(index), rows, columns);
+}
+
+void* Call::Output(size_t index, int64_t rows, int64_t columns) const {
+  auto buffer = frame_.results.get<ffi::AnyBuffer>(index);
+  Require(buffer.has_value(), "a result is missing");
+  void* data = frame_.Data(**buffer, rows, columns);
+  PreferHugePages(data, (*buffer)->size_bytes());
+  return data;
+}
+
+std::string_view Call::Text(std::string_view name) const {
+  return frame_.Attribute<std::string_view>(name);
+}
+int64_t Call::Integer(std::string_view name) const { return frame_.Attribute<int64_t>(name); }
+double Call::Number(std::string_view name) const { return frame_.Attribute<double>(name); }
+bool Call::Flag(std::string_view name) const { return frame_.Attribute<bool>(name); }
+
+Element Call::element() const {
+  switch (frame_.Operand(0).element_type()) {
+    case ffi::F32:
+      return kFloat32;
+    case ffi::F64:
+      return kFloat64;
+    case ffi::C64:
+      return kComplex64;
+    case ffi::C128:
+      return kComplex128;
+    default:
+      throw std::invalid_argument("the dtype must be float32, float64, complex64 or complex128");
+  }
+}
+
+Pool Call::pool() const {
+  auto schedule = [](void* threads, void (*run)(void*), void* data) {
+    static_cast<ffi::ThreadPool*>(threads)->Schedule([run, data] { run(data); });
+  };
+  return {std::max<int64_t>(frame_.threads->num_threads(), 1), frame_.threads, schedule};
+}
+
+namespace {
+
+// Must equal _INTERFACE_VERSION in _engines/native/library.py.
+constexpr int kInterfaceVersion = 2;
+
+// All handlers share one binding, which has no room for an argument of ours.
+thread_local void (*current_handler)(const Call&);
+
+ffi::Error Guarded(ffi::ThreadPool threads, ffi::RemainingArgs operands, ffi::RemainingRets results,
+                   ffi::Dictionary attributes) {
+  try {
+    current_handler(Call({&threads, operands, results, attributes}));
+    return ffi::Error::Success();
+  } catch (const std::invalid_argument& error) {
+    return ffi::Error::InvalidArgument(std::string("jaxheap: ") + error.what());
+  } catch (const std::bad_alloc&) {
+    return ffi::Error(ffi::ErrorCode::kResourceExhausted,
+                      "jaxheap: out of memory for the native kernel's workspace");
+  }
+}
+
+XLA_FFI_DEFINE_HANDLER(
+    kBinding, Guarded,
+    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().RemainingRets().Attrs());
+
+}  // namespace
+
+void* Handle(void* frame, void (*handler)(const Call&)) {
+  current_handler = handler;
+  return kBinding(static_cast<XLA_FFI_CallFrame*>(frame));
+}
+
+JAXHEAP_EXPORT int jaxheap_interface_version() { return kInterfaceVersion; }
+JAXHEAP_EXPORT int jaxheap_ffi_major() { return XLA_FFI_API_MAJOR; }
+JAXHEAP_EXPORT int jaxheap_ffi_minor() { return XLA_FFI_API_MINOR; }
+JAXHEAP_EXPORT int jaxheap_select_isa(const char* name) { return SelectIsa(name); }
+
+}  // namespace jaxheap

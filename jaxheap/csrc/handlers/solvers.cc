@@ -1,0 +1,56 @@
+// The handlers of stored factors and linear systems.
+#include "problems/solvers.h"
+
+#include <algorithm>
+
+#include "ffi/call.h"
+#include "problems/qr.h"
+
+namespace jaxheap {
+
+// a -> (r, generators)
+JAXHEAP_HANDLER(factor) {
+  call.RequireCounts(1, 2);
+  const int64_t m = call.Rows(0), n = call.Columns(0), k = std::min(m, n);
+  call.Run(QrProblem{call.Batch(), m, n, k, nullptr, call.Input(0, m, n), call.Output(0, k, n),
+                     nullptr, call.Output(1, m, k)});
+}
+
+// (generators, b) -> Qb or Qᴴb
+JAXHEAP_HANDLER(apply) {
+  const bool adjoint = call.Flag("adjoint");
+  call.RequireCounts(2, 1);
+  const int64_t m = call.Rows(0), k = call.Columns(0), columns = call.Columns(1);
+  Require(k <= m, "there must be no more generators than rows");
+  call.Run(ApplyProblem{call.Batch(), m, k, columns, adjoint, call.Input(0, m, k),
+                        call.Input(1, m, columns), call.Output(0, m, columns)});
+}
+
+// (r, b) -> R⁻¹b or R⁻ᴴb
+JAXHEAP_HANDLER(solve_triangular) {
+  const bool adjoint = call.Flag("adjoint");
+  call.RequireCounts(2, 1);
+  const int64_t k = call.Rows(0), columns = call.Columns(1);
+  call.Run(TriangularProblem{call.Batch(), k, columns, adjoint, call.Input(0, k, k),
+                             call.Input(1, k, columns), call.Output(0, k, columns)});
+}
+
+// (a, b) -> x
+JAXHEAP_HANDLER(solve) {
+  call.RequireCounts(2, 1);
+  const int64_t m = call.Rows(0), n = call.Columns(0), columns = call.Columns(1);
+  Require(m >= n, "the matrix must not be wide");
+  call.Run(SolveProblem{call.Batch(), m, n, columns, call.Input(0, m, n), call.Input(1, m, columns),
+                        call.Output(0, n, columns)});
+}
+
+// r -> 1 or 0
+JAXHEAP_HANDLER(singular) {
+  const int64_t rows = call.Integer("rows");
+  call.RequireCounts(1, 1);
+  const int64_t k = call.Rows(0);
+  Require(rows >= k, "the matrix must have at least the rows of its R");
+  call.Run(SingularProblem{call.Batch(), k, rows, call.Input(0, k, k), call.Output(0, 1, 1)});
+}
+
+}  // namespace jaxheap

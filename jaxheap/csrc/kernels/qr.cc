@@ -1,0 +1,4 @@
+// The decomposition.
+#include "large/tall.h"
+
+JAXHEAP_KERNEL(QrProblem, Qr)

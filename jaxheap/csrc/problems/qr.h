@@ -1,0 +1,23 @@
+// The decomposition. Below, k = min(m, n).
+#pragma once
+
+#include "ffi/dispatch.h"
+
+namespace jaxheap {
+
+// The reduced QR cuts a matrix with n columns and more rows than this into blocks.
+// Must equal longest_sum in _engines/rank.py.
+constexpr int64_t LongestSum(int64_t n) { return n < 64 ? 2048 : 32 * n; }
+
+// A = QR.
+struct QrProblem {
+  int64_t batch, m, n;
+  int64_t r_rows;     // k, or m for the complete decomposition; also the columns of Q
+  const char* kinds;  // T, M or G for each diagonal entry of R; null means M throughout
+  const void* a;      // m × n
+  void* r;            // r_rows × n
+  void* q;            // m × r_rows, or null
+  void* generators;   // m × k, or null: stage j's in column j, from row j down, rescaled
+};
+
+}  // namespace jaxheap

@@ -1,0 +1,41 @@
+// Stored factors and linear systems.
+#pragma once
+
+#include "ffi/dispatch.h"
+
+namespace jaxheap {
+
+// QB or QᴴB, for the complete Q of the M stages with these generators.
+struct ApplyProblem {
+  int64_t batch, m, k, columns;
+  bool adjoint;
+  const void* generators;  // m × k, as a QrProblem leaves them
+  const void* b;           // m × columns
+  void* result;            // m × columns
+};
+
+// R⁻¹B or R⁻ᴴB.
+struct TriangularProblem {
+  int64_t batch, k, columns;
+  bool adjoint;
+  const void* r;  // k × k
+  const void* b;  // k × columns
+  void* result;   // k × columns
+};
+
+// The least-squares solution of AX = B for m ≥ n, or NaN if A lacks full rank.
+struct SolveProblem {
+  int64_t batch, m, n, columns;
+  const void* a;  // m × n
+  const void* b;  // m × columns
+  void* result;   // n × columns
+};
+
+// Whether the matrix of `rows` rows that R came from lacks full rank.
+struct SingularProblem {
+  int64_t batch, k, rows;
+  const void* r;  // k × k
+  void* result;   // 1 × 1: one or zero
+};
+
+}  // namespace jaxheap

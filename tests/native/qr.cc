@@ -1,0 +1,145 @@
+// The decomposition, its derivative and the solvers, over ragged shapes.
+#include "problems/qr.h"
+
+#include <typeinfo>
+
+#include "check.h"
+#include "problems/solvers.h"
+#include "problems/tangents.h"
+
+namespace jaxheap::check {
+namespace {
+
+template <class E>
+void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
+  const int64_t k = std::min(m, n);
+  const double tolerance = 30 * (m + n) * std::numeric_limits<decltype(std::abs(E()))>::epsilon();
+  const Threads threads(3), many(64);
+  const Stalled stalled;
+  // A strong diagonal keeps the matrices well conditioned. Moved down a row, it leaves a zero
+  // pivot.
+  Batch<E> a = Random<E>(count, m, n);
+  for (int64_t b = 0; b < count; ++b) {
+    const int64_t shift = zero_pivots && b % 3 == 0 && m > 1;
+    for (int64_t j = 0; j < k; ++j)
+      a(b, (j + shift) % std::max<int64_t>(k, 1 + shift), j) += 3 * std::sqrt(k);
+    if (shift) a(b, 0, 0) = 0;
+  }
+
+  auto qr = [&](int64_t matrices, int64_t r_rows, const char* kinds, const Pool& pool) {
+    std::pair<Batch<E>, Batch<E>> factors{{matrices, m, r_rows}, {matrices, r_rows, n}};
+    Run<E>(QrProblem{matrices, m, n, r_rows, kinds, a.data(), factors.second.data(),
+                     factors.first.data(), nullptr},
+           pool);
+    return factors;
+  };
+  auto factors = qr(count, k, nullptr, threads.pool);
+  auto& [q, r] = factors;
+  Check(IsProduct(q, false, r, &a, tolerance), "QR = A");
+  Check(IsProduct<E>(q, true, q, nullptr, tolerance), "Q is orthonormal");
+  Check(factors == qr(count, k, nullptr, many.pool), "64 threads agree with 3");
+  Check(factors == qr(count, k, nullptr, stalled.pool), "a stalled pool agrees");
+  const auto alone = qr(1, k, nullptr, Pool()).first.entries;
+  Check(std::equal(alone.begin(), alone.end(), q.data()), "a matrix alone agrees with its batch");
+  Batch<E> only_r{count, k, n};
+  Run<E>(QrProblem{count, m, n, k, nullptr, a.data(), only_r.data(), nullptr, nullptr},
+         threads.pool);
+  Check(only_r == r, "R is the same without Q");
+
+  std::string kinds;
+  for (int64_t j = 0; j < k; ++j) kinds += "TGM"[j % 3];
+  auto mixed = qr(count, m < 300 ? m : k, kinds.data(), threads.pool);
+  Check(IsProduct(mixed.first, false, mixed.second, &a, tolerance), "mixed QR = A");
+  Check(IsProduct<E>(mixed.first, true, mixed.first, nullptr, tolerance), "mixed Q is orthonormal");
+
+  Batch<E> generators{count, m, k}, rotated{count, m, n}, restored{count, m, n};
+  Run<E>(QrProblem{count, m, n, k, nullptr, a.data(), only_r.data(), nullptr, generators.data()},
+         threads.pool);
+  Run<E>(ApplyProblem{count, m, k, n, true, generators.data(), a.data(), rotated.data()},
+         threads.pool);
+  Run<E>(ApplyProblem{count, m, k, n, false, generators.data(), rotated.data(), restored.data()},
+         threads.pool);
+  Check(IsProduct(q, false, only_r, &restored, tolerance), "Q(QᴴA) = QR");
+  Check(std::abs(rotated(0, k - 1, n - 1) - r(0, k - 1, n - 1)) <= tolerance, "QᴴA = R");
+
+  // For the loss ‖Q‖²/2 + ‖R‖²/2 = constant + ‖A‖²/2, the cotangents are conj(Q), conj(R), conj(A).
+  auto conjugate = [](Batch<E> x) {
+    if constexpr (!std::is_floating_point_v<E>) {
+      for (E& entry : x.entries) entry = std::conj(entry);
+    }
+    return x;
+  };
+  auto pullback = [&](Batch<E>& q, Batch<E>& r, Batch<E>* q_bar, Batch<E>* r_bar,
+                      const Pool& pool) {
+    Batch<E> a_bar{count, m, n};
+    Run<E>(PullbackProblem{count, m, n, q.data(), q_bar ? q_bar->data() : nullptr, r.data(),
+                           r_bar ? r_bar->data() : nullptr, a_bar.data()},
+           pool);
+    return conjugate(a_bar);
+  };
+  Batch<E> q_bar = conjugate(q), r_bar = conjugate(r);
+  for (Batch<E>* given : {&q_bar, static_cast<Batch<E>*>(nullptr)}) {
+    Batch<E> gradient = pullback(q, r, given, &r_bar, threads.pool);
+    Check(IsProduct(q, false, r, &gradient, tolerance * n), "the gradient is A");
+    Check(gradient == pullback(q, r, given, &r_bar, many.pool), "the gradient ignores the threads");
+  }
+  q_bar = Random<E>(count, m, k);
+  std::fill(r_bar.entries.begin(), r_bar.entries.end(), E());
+  const auto absent = pullback(q, r, &q_bar, nullptr, threads.pool).entries;
+  const auto zero = pullback(q, r, &q_bar, &r_bar, threads.pool).entries;
+  Check(std::equal(absent.begin(), absent.end(), zero.begin(),
+                   [&](E x, E y) { return std::abs(x - y) <= tolerance; }),
+        "a missing cotangent counts as zero");
+
+  if (m < n) return;
+  for (const bool adjoint : {false, true}) {
+    Batch<E> b = Random<E>(count, k, 5), x{count, k, 5};
+    Run<E>(TriangularProblem{count, k, 5, adjoint, r.data(), b.data(), x.data()}, threads.pool);
+    Check(IsProduct(r, adjoint, x, &b, tolerance), "RX = B");
+  }
+  Batch<E> b = Random<E>(count, m, 7), x{count, n, 7}, projected{count, n, 7};
+  Run<E>(SolveProblem{count, m, n, 7, a.data(), b.data(), x.data()}, threads.pool);
+  for (int64_t i = 0; i < count * n * 7; ++i) {  // QᴴB
+    Wide sum = 0;
+    for (int64_t l = 0; l < m; ++l) {
+      sum += std::conj(Wide(q(i / 7 / n, l, i / 7 % n))) * Wide(b(i / 7 / n, l, i % 7));
+    }
+    if constexpr (std::is_floating_point_v<E>) {
+      projected.entries[i] = sum.real();
+    } else {
+      projected.entries[i] = E(sum);
+    }
+  }
+  Check(IsProduct(r, false, x, &projected, tolerance), "the solution has RX = QᴴB");
+
+  Batch<E> singular{count, 1, 1}, expected{count, 1, 1};
+  for (int64_t b = 0; b < count; ++b) {
+    expected(b, 0, 0) = b == count / 2;
+    if (b == count / 2) r(b, k / 2, k / 2) = 0;
+  }
+  Run<E>(SingularProblem{count, k, m, r.data(), singular.data()}, threads.pool);
+  Check(singular == expected, "only the singular matrix is flagged");
+}
+
+template <class E>
+void CheckShapes() {
+  std::vector<std::array<int64_t, 3>> shapes = {{3, 23, 23},   {17, 33, 18}, {9, 101, 16},
+                                                {1, 130, 101}, {2, 50, 210}, {1, 2200, 5},
+                                                {700, 4, 3},   {16, 270, 30}};
+  for (const int64_t m : {1, 2, 3, 5, 8, 9, 14}) {
+    for (const int64_t n : {1, 2, 4, 6, 7, 8, 13}) shapes.push_back({1 + (7 * m + n) % 19, m, n});
+  }
+  for (const auto& [count, m, n] : shapes) {
+    for (const bool zero_pivots : {false, true}) {
+      context = std::string(typeid(E).name()) + ", " + std::to_string(count) + " x " +
+                std::to_string(m) + " x " + std::to_string(n) +
+                (zero_pivots ? ", zero pivots" : "");
+      CheckShape<E>(count, m, n, zero_pivots);
+    }
+  }
+}
+
+JAXHEAP_SUITE(CheckShapes)
+
+}  // namespace
+}  // namespace jaxheap::check
