@@ -18,12 +18,6 @@ void Apply(const ApplyProblem& p, const Pool& pool) {
 }
 
 template <class E>
-void SolveTriangular(const TriangularProblem& p, const Pool& pool) {
-  const double cycles = Costs<E>::kPerCell * p.k * p.k * (4 + 0.25 * p.columns) + 100;
-  ForEachGroup<LanesTriangular<CellOf<E>>, CellOf<E>>(p, pool, cycles);
-}
-
-template <class E>
 void Solve(const SolveProblem& p, const Pool& pool) {
   const double cycles = Costs<E>(p.batch, p.m, p.n, p.n + p.columns).group;
   ForEachGroup<LanesSolve<CellOf<E>>, CellOf<E>>(p, pool, cycles);
@@ -45,6 +39,5 @@ void Singular(const SingularProblem& p, const Pool& pool) {
 }  // namespace jaxheap::JAXHEAP_ISA
 
 JAXHEAP_KERNEL(ApplyProblem, Apply)
-JAXHEAP_KERNEL(TriangularProblem, SolveTriangular)
 JAXHEAP_KERNEL(SolveProblem, Solve)
 JAXHEAP_KERNEL(SingularProblem, Singular)
