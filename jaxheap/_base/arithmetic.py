@@ -52,6 +52,14 @@ def balancer(x: Array) -> Array:
     return power_of_two(jnp.clip(e, 0, largest_exponent(x.dtype) // 4) - e, x.dtype)
 
 
+def flushed(x: Array) -> Array:
+    """x with zeros for its subnormal entries, and with the derivative of x.
+
+    XLA flushes them on CPU and keeps them on GPU, where their reciprocals would overflow.
+    """
+    return x - stop_gradient(jnp.where(magnitude(x) < jnp.finfo(x.dtype).tiny, x, 0))
+
+
 def times(x: Array, factor: Array) -> Array:
     """x times a real factor."""
     return lax.complex(x.real * factor, x.imag * factor) if jnp.iscomplexobj(x) else x * factor

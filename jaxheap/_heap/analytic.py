@@ -7,6 +7,8 @@ With E_k² = Σ_{i≤k} |x_i|², the heap after step k is h_k = Σ_{i≤k} x̄_i
 Generator and signals must be balanced (see `balancer`).
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,21 +16,32 @@ from .._base.arithmetic import (
     adjoint_of,
     energy,
     exponent,
+    flushed,
     largest_exponent,
     magnitude,
     matmul,
     power_of_two,
     times,
 )
-from .rotations import Kind, kind_phases
-from .scan import HeapTransform
+from .rotations import Kind
+from .scan import HeapTransform, path_phases
 
 
 def row_phases(generator: Array, kind: Kind) -> Array:
     """The column of phases D for which H_kind = D·H_M on the weak path."""
-    first, second = kind_phases(generator[0], kind)
-    row = jnp.arange(len(generator))[:, None]
-    return jnp.where(row == 0, first, jnp.where(row == 1, second, 1))
+    return path_phases(generator, kind, "weak", len(generator))
+
+
+def _refined(running_sums: Callable[[Array], Array], terms: Array) -> Array:
+    """Running sums down the columns, whose error does not grow with the number of rows.
+
+    The difference of two neighbouring sums is all but exact, so it shows what the sums have lost of
+    each term. Those losses are summed in turn.
+    """
+    sums = running_sums(terms)
+    # One padded array for both slices, so that the transpose too subtracts before it adds.
+    padded = jnp.pad(sums, ((1, 0), (0, 0)))
+    return sums + running_sums(terms - (padded[1:] - padded[:-1]))
 
 
 def _running_energies(x: Array, e: Array) -> Array:
@@ -39,7 +52,8 @@ def _running_energies(x: Array, e: Array) -> Array:
     third = largest_exponent(x.dtype) // 3
     tiny = e < -third
     lifted = jnp.where(tiny, x, 0) * 2.0 ** (2 * third)
-    sums = jnp.where(tiny, jnp.cumsum(energy(lifted)), jnp.cumsum(energy(x)))
+    both = _refined(lambda t: jnp.cumsum(t, axis=0), energy(jnp.stack([lifted, x], axis=1)))
+    sums = jnp.where(tiny, both[:, 0], both[:, 1])
     return sums * power_of_two(-2 * jnp.where(tiny, e + 2 * third, e), x.dtype)
 
 
@@ -59,7 +73,7 @@ def _running_sums(terms: Array) -> Array:
 
 def analytic_transform(generator: Array, kind: Kind) -> HeapTransform:
     """The transform that the rotations give, leading zeros included."""
-    dtype = generator.dtype
+    dtype, generator = generator.dtype, flushed(generator)
     running_max = lax.cummax(magnitude(generator))
     e, empty = exponent(running_max), running_max == 0
     # Rotations of zero pairs are the identity, and are held fixed under differentiation.
@@ -81,7 +95,7 @@ def analytic_transform(generator: Array, kind: Kind) -> HeapTransform:
     phases = row_phases(generator, kind)
 
     def apply(z: Array) -> Array:
-        heaps = times(_running_sums(weights * z), gains)
+        heaps = times(_refined(_running_sums, weights * z), gains)
         heaps = jnp.where(empty[:, None], z[:1], heaps)
         return phases * jnp.concatenate([heaps[-1:], cosines * z[1:] - sines * heaps[:-1]])
 
