@@ -1,0 +1,34 @@
+// Adding rows to a triangle and taking them out, with the derivative.
+#include "heap/absorb_tangents.h"
+#include "heap/dependence.h"
+#include "large/either.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+namespace {
+
+template <class E>
+void Rotate(const AbsorbProblem& p, const Pool& pool) {
+  const double n = p.n, k = p.k;
+  PreferHugePages(p.result, p.batch * p.n * p.n * sizeof(E));
+  InEitherLayout<Absorb, E>(p, pool, {(2 * n + k) * n, (k + 0.5) * n, k * n * n / 2});
+}
+
+template <class E, class Problem>
+void Differentiate(const Problem& p, const Pool& pool) {
+  const double n = p.n, k = p.k;
+  InEitherLayout<AbsorbTangents, E>(p, pool, {4 * (n + k) * n, (2 * k + 2) * n, 1.5 * k * n * n});
+}
+
+template <class E>
+void Flag(const DependenceProblem& p, const Pool& pool) {
+  const double n = p.n;
+  InEitherLayout<Dependence, E>(p, pool, {n * n, 2 * n, 1.5 * n * n});
+}
+
+}  // namespace
+}  // namespace jaxheap::JAXHEAP_ISA
+
+JAXHEAP_KERNEL(AbsorbProblem, Rotate)
+JAXHEAP_KERNEL(AbsorbPushforwardProblem, Differentiate)
+JAXHEAP_KERNEL(AbsorbPullbackProblem, Differentiate)
+JAXHEAP_KERNEL(DependenceProblem, Flag)
