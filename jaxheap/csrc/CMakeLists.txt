@@ -50,7 +50,7 @@ if(JAXHEAP_WIDE_MOVES)
 endif()
 
 file(GLOB boundary CONFIGURE_DEPENDS ffi/*.cc handlers/*.cc)
-file(GLOB kernels CONFIGURE_DEPENDS kernels/*.cc)
+file(GLOB kernels CONFIGURE_DEPENDS kernels/*.cc heap/*.cc large/*.cc simd/*.cc small/*.cc)
 add_library(boundary OBJECT ${boundary})
 set(objects $<TARGET_OBJECTS:boundary>)
 foreach(isa ${isas})
@@ -68,5 +68,8 @@ execute_process(
 add_library(jaxheap MODULE ${objects})
 target_include_directories(boundary SYSTEM PRIVATE "${jaxlib_dir}/include")
 target_link_libraries(jaxheap PRIVATE Threads::Threads)
+if(CMAKE_SYSTEM_NAME STREQUAL Linux)
+  target_link_options(jaxheap PRIVATE -Wl,--no-undefined)  # a missing instantiation fails the build
+endif()
 set_target_properties(jaxheap PROPERTIES PREFIX lib SUFFIX .so)
 install(TARGETS jaxheap LIBRARY DESTINATION jaxheap/_engines/native)

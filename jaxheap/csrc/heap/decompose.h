@@ -98,14 +98,14 @@ JAXHEAP_INLINE void EliminateStrip(Stages<N>& stages, Strip<Cell> strip, const c
   }
   for (int64_t k = begin; k < end; ++k) {
     const int64_t own = k - strip.first;
-    auto column = [cells, own](int64_t j) JAXHEAP_LAMBDA { return GetEntry<N>(cells[j], own); };
+    const Column<N> column{cells.data, cells.stride, own};
     for (int64_t j = 0; keep && j < cells.rows; ++j) {
       (*keep)(j, k, j < k ? N() : Times(column(j), stages.RowScale(j)));
     }
     N diagonal = stages.Generate(k, kinds ? kinds[k] : 'M', column);
     if (k + 1 < strip.end) {
       const int64_t next = (own + 1) / kColumns;
-      SweepOne<false>(stages, k, cells.Cells(next, cells.width - next), k, cells.rows);
+      SweepOne<false>(stages, k, cells.Cells(next, cells.width - next));
     }
     SetEntry(cells[k], own, diagonal);
   }
@@ -140,7 +140,7 @@ JAXHEAP_INLINE void FormStrip(const Stages<N>& stages, Strip<Cell> strip) {
     const int64_t end = Min(Min(first + kColumns, strip.end), count);
     if (first >= end) continue;
     if constexpr (kColumns == 1) {
-      SweepOne<true>(stages, first, cells.Cells(c, cells.width - c), first, cells.rows);
+      SweepOne<true>(stages, first, cells.Cells(c, cells.width - c));
     } else {
       Sweep<true>(stages, first, end, cells.Cells(c, cells.width - c));
     }
@@ -148,14 +148,16 @@ JAXHEAP_INLINE void FormStrip(const Stages<N>& stages, Strip<Cell> strip) {
   if (strip.first > 0) Sweep<true>(stages, 0, Min(strip.first, count), cells);
 }
 
-// Generates the stages of a strip of stored generators.
+// Generates the stages of a strip of stored generators, which it spoils.
 template <class N, class Cell>
 JAXHEAP_INLINE void RegenerateStrip(Stages<N>& stages, Strip<Cell> strip) {
   for (int64_t k = strip.first; k < strip.end; ++k) {
     const int64_t own = k - strip.first;
-    stages.Generate(k, 'M', [&stages, cells = strip.cells, own](int64_t j) JAXHEAP_LAMBDA {
-      return Over(GetEntry<N>(cells[j], own), stages.RowScale(j));
-    });
+    const Column<N> column{strip.cells.data, strip.cells.stride, own};
+    for (int64_t j = k; j < strip.cells.rows; ++j) {
+      SetEntry(strip.cells[j], own, Over(column(j), stages.RowScale(j)));
+    }
+    stages.Generate(k, 'M', column);
   }
 }
 

@@ -11,12 +11,12 @@
 //     S' = S + gather·w,    w' = w − spread·S,
 //     gather = weight·ȳ,    spread = y / E_{j−1}²,    weight' = weight · E_{j−1}² / E_j².
 //
-// That needs a pivot and weights that are not tiny. Otherwise the stage takes plain rotations,
+// That needs a pivot and weights that are not tiny. Otherwise the stage *rotates*,
 //
 //     S' = heap_gain·S + gather·w,    w' = row_gain·w − spread·S,
 //
-// which also bring the weights back to 1. Lanes that don't need them get gains of exactly 1, so a
-// matrix's result never depends on its neighbours.
+// which keeps S in range by powers of two, and brings the weights back to 1. Lanes that don't need
+// that get gains of exactly 1, so a matrix's result never depends on its neighbours.
 #pragma once
 
 #include "heap/walk.h"
@@ -37,7 +37,8 @@ template <class N>
 struct Stage {
   N open;   // S starts as open · (the pivot's row)
   N close;  // the heap's row is close · S
-  bool rotates;
+  Mask<RealOf<N>> careful_lanes;
+  bool rotates, careful;  // in any lane
 };
 
 // The phase that `kind` gives to a diagonal entry of R: T = diag(s, s·u)·M and G = diag(u, 1)·M.
@@ -84,25 +85,11 @@ class Stages {
   JAXHEAP_INLINE void Reset() {
     for (int64_t j = 0; j < rows_; ++j) weights_[j] = Splat<R>(1);
     owed_ = One<N>();
+    fresh_ = true;
   }
 
   // Builds stage k from column(j), j ≥ k, the generator as stored. Returns the diagonal entry of R.
-  template <class Column>
-  JAXHEAP_INLINE N Generate(int64_t k, char kind, const Column& column) {
-    N pivot = column(k);
-    Walk<N> walk(pivot, weights_[k]);
-    walk.Down(column, k + 1, rows_, weights_, spare_weights_, steps(k, k + 1));
-
-    R norm = walk.Norm();
-    Stage<N>& stage = stages_[k];
-    stage = {walk.open(), FromReal<N>(1 / norm), Any(walk.Unsafe())};
-    if (__builtin_expect(stage.rotates, false)) norm = Rotate(k, column, walk.Unsafe(), norm);
-    std::swap(weights_, spare_weights_);
-
-    N phase = KindPhase(kind, pivot, owed_);
-    stage.close = Times(phase, Re(stage.close));
-    return Times(phase, norm);
-  }
+  N Generate(int64_t k, char kind, Column<N> column);
 
  private:
   // Stage k has a step for each row below k.
@@ -110,35 +97,8 @@ class Stages {
     return k * (rows_ - 1) - (k * (k + 1) >> 1) + row - 1;
   }
 
-  // Replaces stage k by plain rotations in the unsafe lanes. Returns the generator's norm.
-  template <class Column>
-  JAXHEAP_NOINLINE R Rotate(int64_t k, Column column, Mask<R> unsafe, R safe_norm) {
-    const R zero = R(), one = Splat<R>(1);
-    N pivot = column(k), u = Phase(pivot);
-    // A zero pivot has no phase to cancel, so there the owed one must really be applied.
-    N open = Times(Select(Magnitude(pivot) == zero, owed_, Conj(u)), RowScale(k));
-    R norm = Re(Mul(open, pivot));
-    for (int64_t j = k + 1; j < rows_; ++j) {
-      const R row_scale = RowScale(j);
-      N x = Times(column(j), row_scale);
-      Scale<R> scale = ScaleOf(Max(norm, Magnitude(x)));
-      const R p = norm * scale.inverse;
-      N q = Times(x, scale.inverse);
-      const R r = Sqrt(Fma(p, p, Energy(q)));
-      const R cosine = r == zero ? one : p / r;
-      N sine = Select(r == zero, N(), Over(q, r));
-      norm = r * scale.unit;
-
-      Step<N>& step = steps_[Offset(k, j)];
-      step = {Select(unsafe, Times(Conj(sine), row_scale), step.gather),
-              Select(unsafe, sine, step.spread)};
-      gains_[Offset(k, j)] = {unsafe ? cosine : one, unsafe ? cosine * row_scale : one};
-      spare_weights_[j] = unsafe ? one : spare_weights_[j];
-    }
-    stages_[k].open = Select(unsafe, open, stages_[k].open);
-    stages_[k].close = Select(unsafe, One<N>(), stages_[k].close);
-    return unsafe ? norm : safe_norm;
-  }
+  Mask<R> CarefulLanes(int64_t k, Column<N> column);
+  R Rotate(int64_t k, Column<N> column, Mask<R> unsafe, R safe_norm);
 
   int64_t rows_, count_;
   Stage<N>* stages_;
@@ -148,6 +108,7 @@ class Stages {
   alignas(64) R* weights_;
   R* spare_weights_;
   N owed_{};
+  bool fresh_ = true;  // whether many rows may still have a weight of 1
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

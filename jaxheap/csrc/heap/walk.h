@@ -1,6 +1,7 @@
 // The walk down one generator, which gives the steps of its stage. stages.h has the formulas.
 #pragma once
 
+#include "heap/sums.h"
 #include "simd/packing.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -8,6 +9,18 @@ namespace jaxheap::JAXHEAP_ISA {
 template <class N>
 struct Step {
   N gather, spread;
+};
+
+// A column of a matrix of cells, whose entries are of type N.
+template <class N>
+struct Column {
+  using Cell = std::conditional_t<kIsScalar<RealOf<N>>, Like<N, Vector<ScalarOf<RealOf<N>>>>, N>;
+  const Cell* cells;
+  int64_t stride, index;
+
+  JAXHEAP_INLINE N operator()(int64_t row) const {
+    return GetEntry<N>(cells + row * stride, index);
+  }
 };
 
 template <class N>
@@ -19,33 +32,41 @@ class Walk {
   JAXHEAP_INLINE Walk(N pivot, R weight)
       : open_(Times(Conj(pivot), weight)),
         pivot_energy_(weight * Energy(pivot)),
-        energy_(pivot_energy_),
+        high_(),
+        low_(pivot_energy_),
+        energy_(low_),
         inverse_(1 / energy_),
         lightest_(Splat<R>(1)) {}
 
   // The step for the next entry y, whose row's weight becomes `next`.
+  template <bool kCareful = false>
   JAXHEAP_INLINE Step<N> Next(N y, R weight, R& next) {
     Step<N> step = StepFor(y, weight, inverse_);
     const R before = energy_, share = weight * Energy(y);
-    energy_ += share;
+    Add<kCareful>(share);
     inverse_ = 1 / energy_;
     lightest_ = Min(lightest_, next = Lighter(weight, share, before, inverse_));
     return step;
   }
 
-  // Next, on column(j) for each row j from `top` to `bottom`.
-  template <class Column>
-  JAXHEAP_INLINE void Down(const Column& column, int64_t top, int64_t bottom, const R* weights,
-                           R* next_weights, Step<N>* steps) {
+  // In a careful stage, call this where a run starts.
+  JAXHEAP_INLINE void EndRun(Mask<R> careful) { Carry(careful, high_, low_); }
+
+  // Next, on each row from `top` to the last.
+  template <bool kCareful>
+  JAXHEAP_INLINE void Down(Column<N> column, int64_t top, int64_t rows, Mask<R> careful,
+                           const R* weights, R* next_weights, Step<N>* steps) {
+    int64_t vector_rows = 0;
+    if constexpr (kIsScalar<R>) vector_rows = (rows - top) / kLanes<R> * kLanes<R>;
+    for (; top < rows - vector_rows; ++top) {
+      if (kCareful && StartsRun(rows, top)) EndRun(careful);
+      *steps++ = Next<kCareful>(column(top), weights[top], next_weights[top]);
+    }
     if constexpr (kIsScalar<R>) {
-      while (bottom - top >= 2 * kLanes<R>) {
-        const int64_t count = Min(kRun, (bottom - top) / kLanes<R> * kLanes<R>);
-        Run(column, top, count, weights + top, next_weights + top, steps);
-        top += count;
-        steps += count;
+      for (; top < rows; top += kPiece, steps += kPiece) {
+        Piece<kCareful>(column, top, rows, weights + top, next_weights + top, steps);
       }
     }
-    for (int64_t j = top; j < bottom; ++j) *steps++ = Next(column(j), weights[j], next_weights[j]);
   }
 
   JAXHEAP_INLINE N open() const { return open_; }
@@ -57,7 +78,12 @@ class Walk {
   }
 
  private:
-  static constexpr int64_t kRun = 256;
+  static constexpr int64_t kPiece = 256;
+
+  template <bool kCareful>
+  JAXHEAP_INLINE void Add(R share) {
+    energy_ = kCareful ? high_ + (low_ += share) : energy_ + share;
+  }
 
   template <class Y, class W>
   static JAXHEAP_INLINE Step<Y> StepFor(Y y, W weight, W inverse_before) {
@@ -82,27 +108,30 @@ class Walk {
 
   // Next, bit for bit, on a whole number of vectors of one matrix's rows. Only the sum of the
   // energies has to go row by row.
-  template <class Column>
-  JAXHEAP_INLINE void Run(const Column& column, int64_t top, int64_t count, const R* weights,
-                          R* next_weights, Step<N>* steps) {
+  template <bool kCareful>
+  JAXHEAP_INLINE void Piece(Column<N> column, int64_t top, int64_t rows, const R* weights,
+                            R* next_weights, Step<N>* steps) {
     using V = Vector<R>;
-    N entries[kRun];
-    R befores[kRun];
+    const int64_t count = Min(kPiece, rows - top);
+    N entries[kPiece];
+    R afters[kPiece];
+    V after = Splat<V>(energy_), inverse = Splat<V>(inverse_), lightest = Splat<V>(1);
     for (int64_t j = 0; j < count; j += 2) {
+      if (kCareful && StartsRun(rows, top + j)) EndRun(true);
       JAXHEAP_UNROLL
       for (int i = 0; i < 2; ++i) {
         N y = entries[j + i] = column(top + j + i);
-        befores[j + i] = energy_;
-        energy_ += weights[j + i] * Energy(y);
+        Add<kCareful>(weights[j + i] * Energy(y));
+        afters[j + i] = energy_;
       }
     }
-    V inverse = Splat<V>(inverse_), lightest = Splat<V>(1);
     for (int64_t j = 0; j < count; j += kLanes<R>) {
       CellOf<N> y = LoadCell(entries + j);
-      const V weight = LoadVector(weights + j), before = LoadVector(befores + j);
-      const V share = weight * Energy(y), earlier = inverse;
-      inverse = 1 / (before + share);
-      const V lighter = Lighter(weight, share, before, inverse);
+      const V weight = LoadVector(weights + j), earlier = inverse;
+      const V before = Shuffle<Previous>(after, LoadVector(afters + j));
+      after = LoadVector(afters + j);
+      inverse = 1 / after;
+      const V lighter = Lighter(weight, weight * Energy(y), before, inverse);
       StoreVector(lighter, next_weights + j);
       lightest = Min(lightest, lighter);
       Step<CellOf<N>> step = StepFor(y, weight, Shuffle<Previous>(earlier, inverse));
@@ -114,7 +143,7 @@ class Walk {
 
   N open_;
   R pivot_energy_;
-  R energy_, inverse_, lightest_;
+  R high_, low_, energy_, inverse_, lightest_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

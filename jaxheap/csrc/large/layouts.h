@@ -28,7 +28,7 @@ struct Costs {
 template <class E>
 bool PreferTiles(const QrProblem& p, const Pool& pool, const Costs<E>& costs) {
   constexpr int64_t kSize = Costs<E>::kSize;
-  if (p.n <= 12 || p.r_rows != Min(p.m, p.n) || p.generators) return false;
+  if (p.n <= 12 || p.m > kLongColumn || p.r_rows != Min(p.m, p.n) || p.generators) return false;
   const int64_t share = CeilDiv(p.batch, pool.threads);
   const bool full = share > 0.7 * CeilDiv(share, kSize) * kSize;
   return costs.prefer_lanes || (full && p.n <= 64 && p.m * p.n * sizeof(CellOf<E>) < 2.2e6);

@@ -35,6 +35,12 @@ using Like = std::conditional_t<kIsComplex<N>, Complex<R>, R>;
 template <class E>
 using CellOf = Like<E, Vector<RealOf<E>>>;
 
+// For the explicit instantiation of code that several units share.
+#define JAXHEAP_FOR_ELEMENTS(macro) \
+  macro(float) macro(double) macro(Complex<float>) macro(Complex<double>)
+#define JAXHEAP_FOR_CELLS(macro) \
+  macro(Floats) macro(Doubles) macro(Complex<Floats>) macro(Complex<Doubles>)
+
 // Applies `function` to the real parts of its arguments, and to their imaginary parts.
 template <class Function, class N, class... Rest>
 JAXHEAP_INLINE auto PartByPart(const Function& function, N x, Rest... rest) {

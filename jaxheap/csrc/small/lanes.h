@@ -48,13 +48,9 @@ JAXHEAP_INLINE bool EliminateGroup(const Load& load, Matrix<Cell> a, int64_t r_r
                                    const char* kinds, Stages<Cell>& stages,
                                    Matrix<Cell> generators = {}) {
   load();
-  if (a.width <= kNarrowColumns && r_rows == a.width && a.stride == a.width) {
-    bool done = false;
-    WithConstant<kNarrowColumns>(a.width, [&](auto n) JAXHEAP_LAMBDA {
-      done =
-          NarrowQr<n()>(a.data, a.rows, kinds, stages, generators.rows ? generators.data : nullptr);
-    });
-    if (done) return true;
+  if (a.width <= kNarrowColumns && r_rows == a.width && a.stride == a.width &&
+      a.rows <= kLongColumn) {
+    if (NarrowQr(a, kinds, stages, generators.rows ? generators.data : nullptr)) return true;
     load();
   }
   stages.Reset();
@@ -86,8 +82,7 @@ class LanesQr {
     if (p_.generators) StoreGroup(generators_, group, p_.generators);
     if (!p_.q) return;
     if (narrow) {
-      WithConstant<kNarrowColumns>(
-          p_.n, [&](auto n) JAXHEAP_LAMBDA { NarrowQ<n()>(q_.data, p_.m, stages_); });
+      NarrowQ(Matrix<Cell>{q_.data, p_.m, p_.n, p_.n}, stages_);
     } else {
       q_.Clear();
       ForEachStrip(q_, [&](Strip<Cell> strip) JAXHEAP_LAMBDA { FormStrip(stages_, strip); });

@@ -28,9 +28,10 @@ class TiledQr {
         pivots_(arena.Take<Cell>(count_)),
         closes_(arena.Take<Cell>(count_)),
         units_(arena.Take<V>(n)),
-        inverses_(arena.Take<V>(n)) {}
+        inverses_(arena.Take<V>(n)),
+        highs_(arena.Take<Cell>(n - Start(n, kColumns))) {}
 
-  // Takes A to R in place. Gives up, with A spoilt, if a stage needs plain rotations.
+  // Takes A to R in place. Gives up, with A spoilt, where NarrowQr would.
   JAXHEAP_NOINLINE bool Eliminate(Matrix<Cell> a, const char* kinds) {
     for (int64_t c = 0; c < n_; c += kStripCells<Cell>) {
       WithConstant<kStripCells<Cell>>(n_ - c, [&](auto width) JAXHEAP_LAMBDA {
@@ -38,13 +39,15 @@ class TiledQr {
       });
     }
     steps_end_ = steps_;
+    fresh_rows_ = V();
+    for (int64_t c = 0; c < n_ - Start(n_, kColumns); ++c) highs_[c] = Cell();
     for (int64_t top = Start(m_, kRows); top < m_; top += kRows) {
       top < count_ ? EliminateRows<true>(a, top) : EliminateRows<false>(a, top);
       steps_end_ += kRows * StagesAt(top);
     }
 
     const int64_t n = n_, count = count_;
-    Mask<V> unsafe = {};
+    Mask<V> unsafe = fresh_rows_ > Splat<V>(kShortColumn);
     Cell owed = One<Cell>();
     for (int64_t k = 0; k < count; ++k) {
       unsafe |= walks_[k].Unsafe();
@@ -59,7 +62,8 @@ class TiledQr {
       const Cell* sums = sums_ + (padded - own) * count + own;
       const V unit = units_[c];
       for (int64_t k = 0; k < Min(c, count); ++k) {
-        a[k][c] = Times(Mul(closes[k], sums[k * kColumns]), unit);
+        Cell sum = k == 0 ? Plus(highs_[padded], sums[0]) : sums[k * kColumns];
+        a[k][c] = Times(Mul(closes[k], sum), unit);
       }
       for (int64_t k = c + 1; k < count; ++k) a[k][c] = Cell();
     }
@@ -111,8 +115,10 @@ class TiledQr {
 
   // One stage, or its adjoint, on a tile's columns from kFirst. step_of(r) is the step of row r.
   // The sums wait in `saved` between tiles; the stage's first tile finds none there.
-  template <bool kAdjoint, int kFirst, class StepOf>
-  static JAXHEAP_INLINE void Pass(Tile& tile, const StepOf& step_of, Cell* saved, bool first) {
+  // With kSplit they have high parts too, as in a careful stage.
+  template <bool kAdjoint, int kFirst, bool kSplit = false, class StepOf>
+  static JAXHEAP_INLINE void Pass(Tile& tile, const StepOf& step_of, Cell* saved, bool first,
+                                  const Cell* highs = nullptr) {
     Cell sums[kColumns];
     JAXHEAP_UNROLL
     for (int c = kFirst; c < kColumns; ++c) sums[c] = first ? Cell() : saved[c];
@@ -124,7 +130,8 @@ class TiledQr {
       JAXHEAP_UNROLL
       for (int c = kFirst; c < kColumns; ++c) {
         Cell entry = tile[r][c];
-        tile[r][c] = MulAdd<!kAdjoint, kAdjoint>(out, sums[c], entry);
+        tile[r][c] =
+            MulAdd<!kAdjoint, kAdjoint>(out, kSplit ? Plus(highs[c], sums[c]) : sums[c], entry);
         sums[c] = MulAdd<kAdjoint, kAdjoint>(in, entry, sums[c]);
       }
     }
@@ -147,6 +154,7 @@ class TiledQr {
     const V* const inverses = inverses_;
     V weights[kRows];
     for (V& weight : weights) weight = Splat<V>(1);
+    const auto all = AllLanes<Mask<V>>(true);
     Cell* sums = sums_;
     for (int64_t left = Start(n, kColumns); left < n; left += kColumns, sums += count * kColumns) {
       Tile tile;
@@ -156,6 +164,16 @@ class TiledQr {
       });
       const int64_t earlier = Min(left, stages);
       int64_t k = 0;
+      // The first stage is careful if the columns are not short. A run starts at a tile's top.
+      Cell* const highs = highs_ + (left - Start(n, kColumns));
+      const bool carry = top > 0 && AlwaysCareful(m_, 0) && StartsRun(m_, top);
+      for (int c = Max<int64_t>(1 - left, 0); carry && c < kColumns; ++c)
+        Carry(all, highs[c], sums[c]);
+      if (earlier > 0) {
+        auto step_of = [&](int r) JAXHEAP_LAMBDA { return steps[r]; };
+        Pass<false, 0, true>(tile, step_of, sums, top <= 0, highs);
+        k = 1;
+      }
       for (; k < Min(earlier, top); ++k) {
         Pass<false>(tile, steps + k * kRows, sums + k * kColumns, false);
       }
@@ -170,10 +188,11 @@ class TiledQr {
         if (k < 0 || k >= stages) return k < 0;
         const bool first = kPivots && k >= top;
         Walk<Cell> walk = first ? Walk<Cell>() : walks[k];
-        auto generate = [&](int r) JAXHEAP_LAMBDA {
+        auto generate = [&](auto careful, int r) JAXHEAP_LAMBDA {
           Step<Cell> step = {};
           if (!kPivots || top + r > k) {
-            step = walk.Next(tile[r][kOwn], weights[r], weights[r]);
+            step = walk.template Next<careful()>(tile[r][kOwn], weights[r], weights[r]);
+            if (careful()) fresh_rows_ += weights[r] == Splat<V>(1) ? weights[r] : V();
           } else if (top + r == k) {
             walk = Walk<Cell>(pivots_[k] = tile[r][kOwn], weights[r]);
             step.gather = walk.open();
@@ -181,7 +200,12 @@ class TiledQr {
           steps[k * kRows + r] = step;
           return step;
         };
-        Pass<false, kOwn + 1>(tile, generate, sums + k * kColumns, first);
+        auto pass = [&](auto careful) JAXHEAP_LAMBDA {
+          auto step_of = [&](int r) JAXHEAP_LAMBDA { return generate(careful, r); };
+          Pass<false, kOwn + 1, careful()>(tile, step_of, sums + k * kColumns, first, highs);
+        };
+        if (k == 0 && carry) walk.EndRun(all);
+        k == 0 ? pass(std::true_type()) : pass(std::false_type());
         walks[k] = walk;
         return true;
       });
@@ -195,6 +219,8 @@ class TiledQr {
   Walk<Cell>* const walks_;
   Cell *const pivots_, *const closes_;
   V *const units_, *const inverses_;
+  Cell* const highs_;  // of the first stage's sums
+  V fresh_rows_{};     // how many the first stage has left with a weight of 1
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -1,0 +1,54 @@
+// Running sums that keep their digits down a long column.
+//
+// Rounding errors of equal terms do not average out: a plain sum of m of them is off by up to mε/8.
+// So a *careful* stage holds a sum as high + low, adds its terms to low, and every kRun rows
+// carries low into high without error. That costs an addition per entry, which most stages do
+// without: once a stage has mixed the rows, the terms are no longer equal.
+#pragma once
+
+#include "simd/numbers.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+constexpr int64_t kRun = 16;
+// No stage with so few rows is careful, and so many equal terms are harmless.
+constexpr int64_t kShortColumn = 32;
+// Beyond this even unbiased errors add up, in the adjoint too, and one stage mixes too little.
+constexpr int64_t kLongColumn = 1024;
+
+// Whether stage k of a matrix with this many rows is careful, whatever the entries.
+constexpr bool AlwaysCareful(int64_t rows, int64_t k) {
+  const double ratio = 1.0 * (rows - k) / kLongColumn;
+  return rows - k > kShortColumn && (k == 0 || (ratio > 1 && k < ratio * ratio * ratio * ratio));
+}
+
+// Runs are counted from the bottom, so they do not depend on where a caller starts.
+constexpr bool StartsRun(int64_t rows, int64_t row) { return ((rows - row) & (kRun - 1)) == 0; }
+
+// Knuth's two-sum. The other lanes keep a high of zero, and so the bits of a plain sum.
+template <class N>
+JAXHEAP_INLINE void Carry(Mask<RealOf<N>> lanes, N& high, N& low) {
+  N sum = Plus(high, low), taken = Minus(sum, high);
+  low = Select(lanes, Plus(Minus(high, Minus(sum, taken)), Minus(low, taken)), low);
+  high = Select(lanes, sum, high);
+}
+
+// A mask of type M with every lane set to `value`; `value` itself if it is an M already.
+template <class M, class Value>
+JAXHEAP_INLINE M AllLanes(Value value) {
+  if constexpr (std::is_same_v<M, Value>) {
+    return value;
+  } else {
+    return value ? ~M() : M();
+  }
+}
+
+// The lanes that have more than kShortColumn rows for which is_fresh(row) holds.
+template <class R, class IsFresh>
+JAXHEAP_INLINE Mask<R> ManyRows(int64_t top, int64_t bottom, const IsFresh& is_fresh) {
+  R count = R();
+  for (int64_t j = top; j < bottom; ++j) count += is_fresh(j) ? Splat<R>(1) : R();
+  return count > Splat<R>(kShortColumn);
+}
+
+}  // namespace jaxheap::JAXHEAP_ISA
