@@ -7,7 +7,7 @@ The derivative is that of the whole matrix, not the chain rule through these ste
 full rank, and so have no differentiable QR, when the matrix has it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, overload
@@ -22,12 +22,11 @@ from ._base import checks
 from ._base.arithmetic import dagger, matmul
 from ._base.batching import mesh_axes
 from ._base.matrices import pad_rows
+from ._engines import skips
 from ._engines.methods import resolve_method
 from ._engines.plan import Plan
 from ._engines.qr import decompose
-from ._engines.rank import negligible_columns, skipping
-from ._engines.substitution import divide_right
-from ._engines.tangents import turn_and_triangle
+from ._engines.tangents import Divisor, square_cotangent, square_tangents
 from ._qr import QRResult
 from ._rules.mechanism import Arrays, Operation, Sparse
 
@@ -56,6 +55,19 @@ class _Job:
         """x on every device."""
         return self._place(x, jax.P())
 
+    def total(self, blocks: Array) -> Array:
+        """The sum of the blocks, on every device."""
+        return self.whole(self.split(blocks).sum(axis=0))
+
+    def on_blocks(self, divide: Callable[..., Array], divisor: Divisor, blocks: Array) -> Array:
+        """XLA splits a division along batch axes only, so each block gets its own divisor."""
+
+        def copies(x: Array) -> Array:
+            return self.split(jnp.broadcast_to(self.whole(x), (self.devices, *x.shape)))
+
+        divisors = jax.tree.map(copies, divisor)
+        return jax.vmap(partial(divide, method=self.method))(divisors, self.split(blocks))
+
     def _place(self, x: Array, spec: jax.P) -> Array:
         explicit = self.axis_name in self.mesh.explicit_axes
         place = jax.reshard if explicit else lax.with_sharding_constraint
@@ -76,27 +88,6 @@ def _factor(blocks: Array, job: _Job) -> Outputs:
         return (r,)
     shares = pad_rows(s[0], len(stack)).reshape(job.devices, -1, len(r))
     return job.split(matmul(q[0], job.split(job.whole(shares)))), r
-
-
-def _pushforward(q: Array, r: Array, job: _Job, da: Array) -> Outputs:
-    """`tangents.pushforward` on blocks of rows. Its only sum over rows is P = QᴴdA.
-
-    With X = PR⁻¹, and Ω read from X:   dQ = dA R⁻¹ + Q(Ω − X),   dR = P − ΩR.
-    """
-    skip = negligible_columns(r, job.rows, job.method)
-    square = skipping(r, skip)
-
-    def divide(y: Array, square: Array) -> Array:
-        return divide_right(
-            jnp.where(skip[None], 0, y[:, : len(r)]), square, job.method, transpose=False
-        )
-
-    p = job.whole(job.split(matmul(dagger(q), da)).sum(axis=0))
-    x = divide(p, square)
-    omega, dr = turn_and_triangle(x, p, r, skip)
-    # XLA splits a triangular solve along batch axes only, so each block gets its own R.
-    squares = job.split(jnp.broadcast_to(job.whole(square), (job.devices, *square.shape)))
-    return job.split(jax.vmap(divide)(da, squares) + matmul(q, job.whole(omega - x))), dr
 
 
 @dataclass(frozen=True)
@@ -121,7 +112,24 @@ class _Factors(Operation):
         return outputs
 
     def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
-        return _pushforward(residuals[0], residuals[1], self.job, tangents[0])
+        """The closed form, by blocks of rows. Its only sum over them is P = QᴴdA."""
+        (q, r), (da,), job = residuals, tangents, self.job
+        divisor = Divisor.of(r, job.rows, job.method)
+        turn, dr = square_tangents(divisor, job.total(matmul(dagger(q), da)), True, job.method)
+        outside = job.on_blocks(Divisor.divide, divisor, da)
+        return job.split(outside + matmul(q, job.whole(turn))), dr
+
+    def pullback(self, residuals: Any, cotangents: Sparse, wanted: Sequence[bool]) -> Sparse:
+        """Its only sum over the blocks is B = QᵀQ̄, which also stands in for the size of Q̄."""
+        (q, r), (q_bar, r_bar), job = residuals, cotangents, self.job
+        b = None if q_bar is None else job.total(matmul(q.mT, q_bar))
+        divisor = Divisor.of(r, job.rows, job.method, b is not None and skips.overwhelms(b, r))
+        a_bar = matmul(
+            jnp.conj(q), job.whole(square_cotangent(divisor, b, r_bar, True, job.method))
+        )
+        if q_bar is not None:
+            a_bar += job.on_blocks(Divisor.divide_transposed, divisor, q_bar)
+        return (job.split(a_bar),)
 
 
 @partial(jax.jit, static_argnums=1)

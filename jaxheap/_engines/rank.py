@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jax.typing import DTypeLike
 
 from .._base.arithmetic import energy, magnitude, normaliser, over, times
 from .._base.matrices import diagonal_of, identity_like
@@ -20,6 +21,16 @@ def longest_sum(columns: int) -> int:
     return max(2048, 32 * columns)
 
 
+def _limits(rows: int, dtype: DTypeLike) -> tuple[float, float]:
+    """The noise in a unit column, and in a diagonal entry that equal terms were summed into.
+
+    Neither exceeds 24ε, as no method lets the error of a sum grow with its length.
+    """
+    noise = 2 + rows**0.5 / 2
+    eps = float(jnp.finfo(dtype).eps)
+    return eps * min(noise, 24), eps * min(noise + rows / 4, 24)
+
+
 def negligible_columns(r: Array, rows: int, method: str) -> Array:
     """Which of the first k columns of A = QR lie, to rounding, in the span of those before.
 
@@ -28,22 +39,15 @@ def negligible_columns(r: Array, rows: int, method: str) -> Array:
 
         |r_jj| ≤ tol · √(1 + ‖c‖²),    that is, when column j of R⁻¹ is at least 1/tol long.
 
-    The scaled matrix then has a singular value of at most tol. In a running sum of equal terms the
-    errors do not average out, so r_jj is noise as well when it is below tol + ε·run/4. A run is all
-    the rows if they were summed one by one (`scan`), and otherwise at most `longest_sum`.
-
-    The kernel has the same test, in csrc/small/rank.h.
+    The scaled matrix then has a singular value of at most tol. The kernel has the same test, in
+    csrc/small/rank.h.
     """
     r = stop_gradient(r[:, : len(r)])
-    eps, run = (
-        float(jnp.finfo(r.dtype).eps),
-        rows if method == "scan" else min(rows, longest_sum(len(r))),
-    )
-    tol = eps * (2 + rows**0.5 / 2)
+    tol, least = _limits(rows, r.dtype)
     r = times(r, normaliser(magnitude(r).max(axis=0, keepdims=True)))
     lengths = jnp.sqrt(energy(r).sum(axis=0, keepdims=True))
     unit = over(r, jnp.where(lengths == 0, 1, lengths))
-    tiny = energy(diagonal_of(unit)) <= (tol + eps * run / 4) ** 2
+    tiny = energy(diagonal_of(unit)) <= least**2
     inverse = substitute(skipping(unit, tiny), identity_like(r, *r.shape), method, adjoint=False)
     return tiny | ~(energy(inverse).sum(axis=0) < tol**-2)  # Overflow counts as long.
 

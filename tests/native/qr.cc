@@ -1,6 +1,7 @@
 // The decomposition, its derivative and the solvers, over ragged shapes.
 #include "problems/qr.h"
 
+#include <numeric>
 #include <typeinfo>
 
 #include "check.h"
@@ -90,6 +91,24 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
   Check(std::equal(absent.begin(), absent.end(), zero.begin(),
                    [&](E x, E y) { return std::abs(x - y) <= tolerance; }),
         "a missing cotangent counts as zero");
+
+  // Along dA = A, R only grows. In general, ⟨Q̄, dQ⟩ + ⟨R̄, dR⟩ = ⟨Ā, dA⟩.
+  Batch<E> da = Random<E>(count, m, n), dq{count, m, k}, dr{count, k, n};
+  Run<E>(PushforwardProblem{count, m, n, q.data(), r.data(), a.data(), dq.data(), dr.data()},
+         many.pool);
+  Check(IsProduct(q, false, dr, &a, tolerance * n), "the tangent along A is R");
+  Run<E>(PushforwardProblem{count, m, n, q.data(), r.data(), da.data(), dq.data(), dr.data()},
+         threads.pool);
+  r_bar = Random<E>(count, k, n);
+  auto pairing = [](const Batch<E>& x, const Batch<E>& y) {
+    return std::real(std::inner_product(x.entries.begin(), x.entries.end(), y.entries.begin(),
+                                        Wide(), std::plus<>(),
+                                        [](Wide u, Wide v) { return u * v; }));
+  };
+  const double backward = pairing(conjugate(pullback(q, r, &q_bar, &r_bar, threads.pool)), da);
+  Check(std::abs(pairing(q_bar, dq) + pairing(r_bar, dr) - backward) <=
+            tolerance * std::sqrt(count * m * n),
+        "the two modes are each other's transpose");
 
   if (m < n) return;
   for (const bool adjoint : {false, true}) {

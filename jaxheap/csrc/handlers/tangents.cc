@@ -7,6 +7,14 @@
 
 namespace jaxheap {
 
+// (q, r, da) -> (dq, dr)
+JAXHEAP_HANDLER(pushforward) {
+  call.RequireCounts(3, 2);
+  const int64_t m = call.Rows(0), n = call.Columns(1), k = std::min(m, n);
+  call.Run(PushforwardProblem{call.Batch(), m, n, call.Input(0, m, k), call.Input(1, k, n),
+                              call.Input(2, m, n), call.Output(0, m, k), call.Output(1, k, n)});
+}
+
 // (q, r, and the cotangents of the factors that `given` names) -> a_bar
 JAXHEAP_HANDLER(pullback) {
   const std::string_view given = call.Text("given");

@@ -34,36 +34,24 @@ void InvertUpper(View<E> u, int64_t size, const Pool& pool) {
               {product, half, rest, Shape::kFull, pool}, pool);
 }
 
-// R⁻¹ = diag(scales) · U⁻¹, where U is R with unit columns. Negligible columns are skipped: their
-// scale is zero, and U has the identity's column in their place.
+// R⁻¹ = diag(scales) · U⁻¹, where U is R with unit columns. Skipped columns have a
+// scale of zero, and U has the identity's column in their place.
 template <class E>
 class ScaledInverse {
  public:
   using T = RealOf<E>;
 
-  // For the k × k R of a matrix with this many rows.
-  ScaledInverse(View<const E> r, int64_t k, int64_t rows, const Pool& pool)
-      : k_(k), u_(k, k), numbers_(3, k) {
-    const RankLimits<T> limits(rows, k);
-    T *powers = &numbers_(0, 0), *shrinks = &numbers_(1, 0), *sums = &numbers_(2, 0);
-    auto add_energy = [](auto sum, auto x) JAXHEAP_LAMBDA { return sum + Energy(x); };
-    Reduce(r, false, [](auto most, auto x) JAXHEAP_LAMBDA { return Max(most, Magnitude(x)); });
-    for (int64_t j = 0; j < k; ++j) powers[j] = ScaleOf(sums[j]).inverse;
-    Reduce(r, true, add_energy);
-    for (int64_t j = 0; j < k; ++j) {
-      const bool tiny = Energy(Times(r(j, j), powers[j])) <= limits.diagonal * sums[j];
-      shrinks[j] = tiny ? 0 : 1 / Sqrt(sums[j]);
-      deficient_ |= tiny;
-    }
+  // For the k × k R of a matrix with this many rows. If some columns are negligible,
+  // spare(scratch, skip) may keep some of them from being skipped, as SpareColumns does.
+  template <class Spare = void (*)(T*, bool*)>
+  ScaledInverse(
+      View<const E> r, int64_t k, int64_t rows, const Pool& pool,
+      const Spare& spare = [](T*, bool*) {})
+      : k_(k), u_(k, k), numbers_(7, k), skip_(1, k) {
+    Test(r, rows, pool);
+    if (!deficient_) return;
+    spare(&numbers_(4, 0), skip_.data);
     Invert(r, pool);
-    Reduce(u_, false, add_energy);
-    bool more = false;
-    for (int64_t j = 0; j < k; ++j) {
-      if (sums[j] < limits.inverse) continue;
-      shrinks[j] = 0;
-      more = deficient_ = true;
-    }
-    if (more) Invert(r, pool);
   }
 
   bool deficient() const { return deficient_; }
@@ -110,7 +98,24 @@ class ScaledInverse {
     }
   }
 
-  void Invert(View<const E> r, const Pool& pool) const {
+  JAXHEAP_NOINLINE void Test(View<const E> r, int64_t rows, const Pool& pool) {
+    const RankLimits<T> limits(rows);
+    T *powers = &numbers_(0, 0), *sums = &numbers_(2, 0), *lengths = &numbers_(3, 0);
+    auto add_energy = [](auto sum, auto x) JAXHEAP_LAMBDA { return sum + Energy(x); };
+    Reduce(r, false, [](auto most, auto x) JAXHEAP_LAMBDA { return Max(most, Magnitude(x)); });
+    for (int64_t j = 0; j < k_; ++j) powers[j] = ScaleOf(sums[j]).inverse;
+    Reduce(r, true, add_energy);
+    for (int64_t j = 0; j < k_; ++j) {
+      skip_(0, j) = Energy(Times(r(j, j), powers[j])) <= limits.diagonal * sums[j];
+      lengths[j] = Sqrt(sums[j]);
+    }
+    Invert(r, pool);
+    Reduce(u_, false, add_energy);
+    for (int64_t j = 0; j < k_; ++j) deficient_ |= skip_(0, j) |= !(sums[j] < limits.inverse);
+  }
+
+  JAXHEAP_NOINLINE void Invert(View<const E> r, const Pool& pool) const {
+    for (int64_t j = 0; j < k_; ++j) numbers_(1, j) = skip_(0, j) ? 0 : 1 / numbers_(3, j);
     for (int64_t i = 0; i < k_; ++i) {
       ScaleRow(&r(i, 0), &u_(i, 0), i - i % kLanes<T>, k_);
       std::memset(&u_(i, 0), 0, i * sizeof(E));
@@ -121,7 +126,9 @@ class ScaledInverse {
 
   const int64_t k_;
   const Array<E> u_;
-  const Array<T> numbers_;  // for each column: a power of two, the rest of its scale, a sum
+  const Array<T>
+      numbers_;  // for each column: a power of two, the rest of its scale, a sum, a length
+  const Array<bool> skip_;
   bool deficient_ = false;
 };
 

@@ -93,9 +93,10 @@ class Multiplier {
       : a_(arena.Take<E>((kRows + kPad) * (kDepth + kPad))),
         c_(arena.Take<Cell>(kRows * kTileColumns<Cell>)) {}
 
-  // Rows `top` to `bottom` of C, at most kRows.
+  // Rows `top` to `bottom` of C, at most kRows. Outside its `wanted` triangle C may be left as it
+  // is.
   JAXHEAP_NOINLINE void Run(View<E> c, bool add, const LeftFactor<E>& left, const RightFactor<E>& b,
-                            int64_t top, int64_t bottom) const {
+                            int64_t top, int64_t bottom, Shape wanted = Shape::kFull) const {
     const int64_t rows = bottom - top;
     const int64_t begin = left.shape == Shape::kUpper ? top : 0;
     const int64_t end = left.shape == Shape::kLower ? Min(bottom, b.depth) : b.depth;
@@ -106,6 +107,8 @@ class Multiplier {
       for (int64_t j = 0; j < b.columns; j += kPanelColumns<E>) {
         const int64_t from = Max(l, b.Top(j)), to = Min(l + depth, b.Bottom(j));
         if (add && from >= to) continue;
+        if (wanted == Shape::kLower && j >= bottom) break;
+        if (wanted == Shape::kUpper && j + kPanelColumns<E> <= top) continue;
         const int64_t columns = Min(kPanelColumns<E>, b.columns - j);
         const Matrix<Cell> panel = b.Panel(j), sums{c_, rows, panel.width, panel.width};
         if (add) LoadStrip(&c(top, j), c.down, columns, sums);
@@ -163,10 +166,10 @@ void ForEachRowBlock(int64_t rows, double cycles, const Pool& pool, const Body& 
 
 template <class E>
 void Multiply(View<E> c, bool add, int64_t rows, const LeftFactor<E>& a, const RightFactor<E>& b,
-              const Pool& pool) {
+              const Pool& pool, Shape wanted = Shape::kFull) {
   ForEachRowBlock<E>(rows, ProductCycles<E>(rows, b.columns, b.depth), pool,
                      [&](const Multiplier<E>& multiplier, int64_t top, int64_t bottom) {
-                       multiplier.Run(c, add, a, b, top, bottom);
+                       multiplier.Run(c, add, a, b, top, bottom, wanted);
                      });
 }
 

@@ -5,6 +5,13 @@
 
 namespace jaxheap {
 
+// The tangents of the reduced factors from that of A.
+struct PushforwardProblem {
+  int64_t batch, m, n;
+  const void *q, *r, *da;  // m × k, k × n, m × n
+  void *dq, *dr;
+};
+
 // The cotangent of A from those of its reduced factors. One of these may be null, for zero.
 struct PullbackProblem {
   int64_t batch, m, n;

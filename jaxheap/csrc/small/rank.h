@@ -3,21 +3,20 @@
 // column.
 #pragma once
 
-#include "problems/qr.h"
 #include "simd/products.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// The squares of the two limits, for the k × k R of a matrix with this many rows.
+// The squares of the two limits, for the R of a matrix with this many rows.
 template <class T>
 struct RankLimits {
   T diagonal, inverse;
 
-  RankLimits(int64_t rows, int64_t k) {
-    constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
-    const T tolerance = kEpsilon * (2 + Sqrt(static_cast<T>(rows)) / 2);
-    diagonal = Energy(tolerance + kEpsilon * Min(rows, LongestSum(k)) / 4);
-    inverse = 1 / Energy(tolerance);
+  explicit RankLimits(int64_t rows) {
+    constexpr T kEpsilon = std::numeric_limits<T>::epsilon(), kMost = 24;
+    const T noise = 2 + Sqrt(static_cast<T>(rows)) / 2;
+    diagonal = Energy(kEpsilon * Min(noise + static_cast<T>(rows) / 4, kMost));
+    inverse = 1 / Energy(kEpsilon * Min(noise, kMost));
   }
 };
 
@@ -34,7 +33,7 @@ class RankTest {
   JAXHEAP_INLINE Mask<V> Run(Matrix<Cell> r, int64_t rows, Matrix<Cell> lower,
                              Matrix<Cell> inverse) {
     Mask<V> deficient = {};
-    const RankLimits<ScalarOf<V>> limits(rows, k_);
+    const RankLimits<ScalarOf<V>> limits(rows);
     if (ClearlyFullRank(r, limits.diagonal)) {
       for (int64_t j = 0; j < k_; ++j) negligible_[j] = Mask<V>();
       return deficient;
@@ -66,7 +65,7 @@ class RankTest {
     return deficient;
   }
 
-  Mask<V> negligible(int64_t column) const { return negligible_[column]; }
+  Mask<V>* negligible() const { return negligible_; }
 
  private:
   // With unit columns, the least singular value exceeds |det| / √e. That settles most small
