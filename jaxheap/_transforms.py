@@ -8,13 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ._base import checks
-from ._base.arithmetic import balancer, over, times
 from ._base.batching import over_batch
+from ._base.matrices import identity_like
 from ._engines.methods import resolve_method
-from ._heap.paths import PATHS, gather
-from ._heap.rotations import KINDS, angle_rotation, basic_angle, basic_rotation
-from ._heap.scan import rotate, unrotate
-from ._rules.transforms import transform
+from ._heap.paths import PATHS
+from ._heap.rotations import KINDS, basic_rotation
+from ._rules.transforms import HeapAngles, Transform
 
 _ENDS = ("first", "last")
 
@@ -64,12 +63,13 @@ def heap_transform(
     kind: str = "M",
     path: str = "weak",
     into: str = "first",
-    method: str = "scan",
+    method: str = "auto",
     inverse: bool = False,
 ) -> Array:
     """Transform a signal by the n − 1 rotations that heap the generator's energy in one component.
 
-    It takes O(n) work per signal, and is differentiable in both arguments and both modes.
+    It takes O(n) work per signal, and is differentiable in both arguments and both modes. It is
+    linear in the signal, and `jax.linear_transpose` transposes it there.
 
     Args:
         generator: Shape (..., n), real or complex. It may contain zeros.
@@ -78,7 +78,7 @@ def heap_transform(
         path: "weak" pairs (0, 1), (0, 2), …; "strong" pairs (n − 2, n − 1), (n − 3, n − 2), …;
             "tree" pairs neighbours, then their heaps, and so on.
         into: "first", or "last" for the mirror image.
-        method: "scan", "analytic", "native" or "auto", as in `qr`.
+        method: "auto", "scan", "analytic" or "native", as in `qr`.
         inverse: Whether to apply the inverse transform.
 
     Returns:
@@ -115,7 +115,7 @@ def _heap_transform(
     order = slice(None, None, 1 if into == "first" else -1)
 
     def one(x: Array, z: Array) -> Array:
-        return transform(x[order], z[order, None], kind, path, method, inverse)[order, 0]
+        return Transform(kind, path, method, inverse).of(x[order], z[order, None])[order, 0]
 
     dtype = checks.result_dtype(x, z)
     return over_batch(one, [checks.widen(x, dtype), checks.widen(z, dtype)], [1, 1]).astype(dtype)
@@ -137,8 +137,23 @@ def heap_matrix(
          [-0.8  0.6]]
     """
     x = checks.as_array("generator", generator, ("n",))
-    identity = jnp.eye(x.shape[-1], dtype=x.dtype)
-    return heap_transform(x[..., None, :], identity, kind=kind, path=path, into=into).mT
+    checks.choice("kind", kind, KINDS)
+    checks.choice("path", path, PATHS)
+    checks.choice("into", into, _ENDS)
+    return _heap_matrix(x, kind, path, into)
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _heap_matrix(x: Array, kind: str, path: str, into: str) -> Array:
+    order = slice(None, None, 1 if into == "first" else -1)
+
+    def one(x: Array) -> Array:
+        # H(x)ᵀ = H(x̄)ᴴ, and the kernel writes each signal as a row.
+        inverse = Transform(kind, path, "auto", inverse=True)
+        return inverse.of(jnp.conj(x[order]), identity_like(x, len(x), len(x))).T[order, order]
+
+    dtype = checks.result_dtype(x)
+    return over_batch(one, [checks.widen(x, dtype)], [1]).astype(dtype)
 
 
 def heap_angles(generator: ArrayLike, *, path: str = "weak") -> Array:
@@ -172,9 +187,7 @@ def heap_angles(generator: ArrayLike, *, path: str = "weak") -> Array:
 @partial(jax.jit, static_argnums=1)
 def _heap_angles(x: Array, path: str) -> Array:
     def one(x: Array) -> Array:
-        if len(x) == 1:
-            return x[1:]
-        return gather(path, lambda p, q, _: basic_angle(p, q), x * balancer(x), None)[1]
+        return x[1:] if len(x) == 1 else HeapAngles(path)(x)[0]
 
     dtype = checks.result_dtype(x)
     return over_batch(one, [checks.widen(x, dtype)], [1]).astype(dtype)
@@ -218,10 +231,7 @@ def angle_transform(
 @partial(jax.jit, static_argnums=(2, 3))
 def _angle_transform(angles: Array, z: Array, path: str, inverse: bool) -> Array:
     def one(angles: Array, z: Array) -> Array:
-        if len(z) == 1:
-            return z
-        run, scale = unrotate if inverse else rotate, balancer(z)
-        return over(run(angle_rotation(angles, z.dtype), times(z, scale), path), scale)
+        return Transform("angles", path, "auto", inverse).of(angles, z[:, None])[:, 0]
 
     dtype = checks.result_dtype(angles, z)
     arrays = [checks.widen(angles, jnp.finfo(dtype).dtype), checks.widen(z, dtype)]

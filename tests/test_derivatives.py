@@ -32,21 +32,19 @@ REAL, COMPLEX = np.float64, np.complex128
 KINDS = ("positive", "T", "M", "G", "mixed")
 MODES = ("reduced", "complete", "r")
 SQUARE, TALL, WIDE = SHAPES = ((3, 3), (5, 3), (3, 4))
+NATIVE = tuple(f"{path}-native" for path in PATHS)
 GRID = ("route", "name", "kind", "mode", "shape", "dtype")
 
 
 def problem(route, name, kind, mode, shape, dtype):
-    """The function by `autodiff`, its NumPy twin, a point, a direction and a cotangent."""
+    """The function, its NumPy twin, a point, a direction and a cotangent."""
     options = route_options(route)
     kind = "GTM"[: min(shape[0] - 1, shape[1])] if kind == "mixed" else kind
     mode = name[1] if mode == "r" else mode
 
-    def function(autodiff):
-        def run(a):
-            result = getattr(jh, name)(a, mode, kind=kind, autodiff=autodiff, **options)
-            return tuple(result) if isinstance(result, tuple) else result
-
-        return run
+    def function(a):
+        result = getattr(jh, name)(a, mode, kind=kind, **options)
+        return tuple(result) if isinstance(result, tuple) else result
 
     def twin(a):
         return getattr(reference, name)(a, mode, kind, options["path"])
@@ -72,8 +70,11 @@ def gradient_of(function, cotangent):
             ("weak-scan", "qr", "G", "reduced", WIDE, COMPLEX),
             ("strong-scan", "ql", "positive", "complete", TALL, REAL),
             ("tree-scan", "qr", "T", "complete", SQUARE, COMPLEX),
+            ("tree-native", "qr", "mixed", "complete", TALL, COMPLEX),
+            ("strong-native", "ql", "M", "reduced", WIDE, COMPLEX),
+            ("weak-native", "qr", "M", "reduced", WIDE, COMPLEX),
         ],
-        covering(ROUTES, ["qr", "ql"], KINDS, MODES, SHAPES, [REAL, COMPLEX]),
+        covering([*ROUTES, *NATIVE[1:]], ["qr", "ql"], KINDS, MODES, SHAPES, [REAL, COMPLEX]),
     ),
 )
 def test_both_modes_match_finite_differences(route, name, kind, mode, shape, dtype):
@@ -81,8 +82,8 @@ def test_both_modes_match_finite_differences(route, name, kind, mode, shape, dty
 
     @quick
     def run(a):
-        tangent = jax.jvp(function("forward"), (a,), (da,))[1]
-        return tangent, gradient_of(function("reverse"), cotangent)(a)
+        tangent = jax.jvp(function, (a,), (da,))[1]
+        return tangent, gradient_of(function, cotangent)(a)
 
     tangent, gradient = run(a)
     assert_close(tangent, slope(twin, a, da), SLOPE_TOLERANCE)
@@ -100,7 +101,7 @@ def test_both_modes_match_finite_differences(route, name, kind, mode, shape, dty
 def test_gradient_matches_plain_autodiff_through_the_scan(kind, path, dtype):
     function, twin, a, _, cotangent = problem(f"{path}-scan", "qr", kind, "complete", TALL, dtype)
     plan = Plan("complete", {"positive": "MMM", "mixed": "GTM"}.get(kind, kind * 3), path, "scan")
-    functions = function("reverse"), lambda a: decompose(a, plan)
+    functions = function, lambda a: decompose(a, plan)
     written, plain = quick(lambda a: [gradient_of(f, cotangent)(a) for f in functions])(a)
     assert_close(written, plain, 30 * np.linalg.cond(a) ** 2 * eps(dtype))
     expected = numerical_gradient(lambda a: pairing(twin(a), cotangent), a)
@@ -108,20 +109,23 @@ def test_gradient_matches_plain_autodiff_through_the_scan(kind, path, dtype):
 
 
 @pytest.mark.parametrize(
-    (*GRID, "autodiff", "outer"),
+    (*GRID, "outer"),
     cases(
         [
-            ("weak-native", "qr", "positive", "reduced", TALL, COMPLEX, "reverse", "jvp"),
-            ("weak-native", "ql", "positive", "r", WIDE, REAL, "reverse", "vjp"),
-            ("weak-analytic", "qr", "T", "reduced", SQUARE, REAL, "forward", "jvp"),
-            ("weak-scan", "qr", "positive", "complete", TALL, REAL, "reverse", "jvp"),
-        ]
+            ("weak-native", "qr", "positive", "reduced", TALL, COMPLEX, "jvp"),
+            ("weak-native", "ql", "positive", "r", WIDE, REAL, "vjp"),
+            ("weak-analytic", "qr", "T", "reduced", SQUARE, REAL, "jvp"),
+            ("weak-scan", "qr", "positive", "complete", TALL, REAL, "jvp"),
+        ],
+        covering(
+            NATIVE, ["qr"], KINDS, ["reduced", "complete"], SHAPES[:2], [COMPLEX], ["jvp", "vjp"]
+        ),
     ),
 )
-def test_second_derivatives(route, name, kind, mode, shape, dtype, autodiff, outer):
+def test_second_derivatives(route, name, kind, mode, shape, dtype, outer):
     """The Hessian times a vector, against differences of the gradient, in one compilation."""
     function, _, a, da, cotangent = problem(route, name, kind, mode, shape, dtype)
-    gradient = gradient_of(function(autodiff), cotangent)
+    gradient = gradient_of(function, cotangent)
 
     @quick
     def run(a):
@@ -134,18 +138,15 @@ def test_second_derivatives(route, name, kind, mode, shape, dtype, autodiff, out
 
 
 @pytest.mark.parametrize(
-    (*GRID, "autodiff"),
+    GRID,
     cases(
-        [("weak-native", "qr", "positive", "reduced", SQUARE, REAL, "reverse")],
-        covering(
-            ROUTES, ["qr", "ql"], KINDS, MODES, SHAPES, [REAL, COMPLEX], ["reverse", "forward"]
-        ),
+        [("weak-native", "qr", "positive", "reduced", SQUARE, REAL)],
+        covering(ROUTES, ["qr", "ql"], KINDS, MODES, SHAPES, [REAL, COMPLEX]),
     ),
 )
-def test_check_grads_to_second_order(route, name, kind, mode, shape, dtype, autodiff):
+def test_check_grads_to_second_order(route, name, kind, mode, shape, dtype):
     function, _, a, _, _ = problem(route, name, kind, mode, shape, dtype)
-    modes = ["rev"] if autodiff == "reverse" else ["fwd", "rev"]
-    check_grads(function(autodiff), (a,), 2, modes, eps=eps(dtype) ** (1 / 3))
+    check_grads(function, (a,), 2, ["fwd", "rev"], eps=eps(dtype) ** (1 / 3))
 
 
 @pytest.mark.parametrize("mode", ["r", "reduced"])
@@ -160,16 +161,13 @@ def test_hessian_of_a_square_matrix_with_as_many_cotangents_as_rows(mode):
 def test_hessian_jacobians_and_linearize():
     a, da = gaussian((3, 2)), gaussian((3, 2), seed=1)
 
-    def log_volume(a, autodiff="reverse"):
-        return jnp.log(jnp.diagonal(jh.qr(a, "r", autodiff=autodiff))).sum()
-
-    def forward(a):
-        return log_volume(a, "forward")
+    def log_volume(a):
+        return jnp.log(jnp.diagonal(jh.qr(a, "r"))).sum()
 
     @quick
     def run(a):
-        first = jax.jacrev(log_volume)(a), jax.jacfwd(forward)(a)
-        return first, jax.linearize(forward, a)[1](da), jax.hessian(log_volume)(a)
+        first = jax.jacrev(log_volume)(a), jax.jacfwd(log_volume)(a)
+        return first, jax.linearize(log_volume, a)[1](da), jax.hessian(log_volume)(a)
 
     first, tangent, hessian = run(a)
     gradient = np.linalg.pinv(a).T  # of ½ log det AᵀA
@@ -178,15 +176,27 @@ def test_hessian_jacobians_and_linearize():
     assert_close(np.tensordot(hessian, da), expected, SLOPE_TOLERANCE)
 
 
+@pytest.mark.parametrize("name", ["qr", "ql"])
 @pytest.mark.parametrize("autodiff", ["reverse", "forward"])
-def test_nesting_with_vmap_scan_jit_and_checkpoint(autodiff):
+def test_the_autodiff_keyword_restricts_nothing(name, autodiff):
+    _, twin, a, da, cotangent = problem("weak-auto", name, "positive", "reduced", TALL, REAL)
+
+    def function(a):
+        return tuple(getattr(jh, name)(a, autodiff=autodiff))
+
+    run = quick(lambda a: (jax.jvp(function, (a,), (da,))[1], gradient_of(function, cotangent)(a)))
+    gradient = numerical_gradient(lambda a: pairing(twin(a), cotangent), a)
+    assert_close(run(a), (slope(twin, a, da), gradient), SLOPE_TOLERANCE)
+
+
+def test_nesting_with_vmap_scan_jit_and_checkpoint():
     starts, steps = gaussian((2, 3, 2)), gaussian((3, 3, 3), seed=1)
     weights = gaussian((3, 2), seed=2)
 
     def loss(start):
         @jax.checkpoint
         def step(q, matrix):
-            return jax.jit(lambda a: jh.qr(a, autodiff=autodiff).Q)(matrix @ q), None
+            return jax.jit(lambda a: jh.qr(a).Q)(matrix @ q), None
 
         return (jax.lax.scan(step, start, steps)[0] * weights).sum()
 

@@ -87,7 +87,7 @@ def test_too_few_axes(function, name):
         (ValueError, jh.ql, {"a": np.eye(3), "kind": "TMG"}, ["2 stages", "got 3"]),
         (ValueError, jh.heap_transform, {"kind": "positive"}, ["kind", "'positive'"]),
         (ValueError, jh.qr, {"path": "tree", "method": "analytic"}, ["'analytic'", "'weak'"]),
-        (ValueError, jh.heap_transform, {"path": "strong", "method": "native"}, ["'strong'"]),
+        (ValueError, jh.heap_transform, {"path": "strong", "method": "analytic"}, ["'strong'"]),
         (ValueError, jh.heap_transform, {"signal": np.ones(1)}, ["signal", "4", "(1,)"]),
         (
             ValueError,

@@ -242,8 +242,8 @@ def test_backward_pass_of_angles_keeps_no_activation_per_stage(mapped):
             for inner in jax.extend.core.jaxprs_in_params(equation.params):
                 yield from sizes(inner)
 
-    # The largest array is a signal stacked with its cotangent.
-    assert max(sizes(jax.make_jaxpr(gradient)(layer).jaxpr)) == 2 * x.size
+    # In pure JAX the largest array is a signal stacked with its cotangent.
+    assert max(sizes(jax.make_jaxpr(gradient)(layer).jaxpr)) <= 2 * x.size
 
 
 @pytest.mark.parametrize("parametrization", BOTH)

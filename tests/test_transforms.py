@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import reference
 from support import (
+    METHODS,
     PATHS,
     ROUTES,
     SLOPE_TOLERANCE,
@@ -86,7 +87,7 @@ def test_batch_axes_broadcast_like_vmap():
     h = np.array([reference.heap_matrix(row[0]) for row in x])
     expected = np.einsum("gij,bsj->bgsi", h, z[:, 0])
     assert_close(quick(jh.heap_transform)(x, z), expected, 20 * eps(REAL))
-    mapped = jax.vmap(lambda x, z: jh.heap_transform(x, z, method="auto"), (1, None), 1)
+    mapped = jax.vmap(lambda x, z: jh.heap_transform(x, z, method="scan"), (1, None), 1)
     assert_close(quick(mapped)(x[:, 0].T, z[:, 0]), expected, 20 * eps(REAL))
 
 
@@ -193,7 +194,7 @@ def test_derivatives_of_angles(path):
     assert_close(gradients[0], numerical_gradient(expected, x[0]), SLOPE_TOLERANCE)
 
 
-@pytest.mark.parametrize("method", ["scan", "analytic"])
+@pytest.mark.parametrize("method", METHODS)
 def test_gradients_scale_with_the_generator(method):
     """H(cx) = H(x) for c > 0, so the gradient at cx is the gradient at x over c."""
     x, z, weights = (gaussian(6, np.float32, seed) for seed in range(3))

@@ -8,15 +8,14 @@ METHODS = ("auto", "scan", "analytic", "native")
 
 
 def resolve_method(method: str, path: str = "weak") -> str:
-    """Check that `method` can run `path`. Off the weak path "auto" can only be "scan"."""
+    """Check that `method` can run `path`, here."""
     choice("path", path, PATHS)
     choice("method", method, METHODS)
-    if path != "weak":
-        if method not in ("auto", "scan"):
-            raise ValueError(
-                f"method={method!r} needs path='weak', got path={path!r}; use 'scan' or 'auto'"
-            )
-        return "scan"
+    if method == "analytic" and path != "weak":
+        raise ValueError(
+            f"method='analytic' needs path='weak', got path={path!r}; "
+            "use 'auto', 'native' or 'scan'"
+        )
     if method == "native" and not native_info().available:
         raise RuntimeError(
             f"method='native' needs the native kernel, which is unavailable because "

@@ -5,71 +5,134 @@ rotations choose them. That choice, the gauge, adds dQ = QG and dR = −GR to th
 
     G = diag(−i dφ) ⊕ Q₂ᴴdQ₂,        φ = arg diag(R).
 
-Both blocks are read from the derivative of the stages as they take [A | I] to [R | Qᴴ]. A matrix
-without full rank has no such derivative, and its gauge is held still.
+Both blocks come from the derivative of the stages, unless only the last phase moves and a property
+of Q pins it. A matrix without full rank has no such derivative, and its gauge is held still.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.arithmetic import balancer, dagger, matmul, times
-from .._base.matrices import diagonal_of, pad_rows
+from .._base.arithmetic import energy, over, times
+from .._base.matrices import pad_rows
+from .._engines.gauge import complement, through_stages
 from .._engines.plan import Plan
-from .._engines.rank import negligible_columns
+from .._engines.rank import is_singular
 
-Factors = tuple[Array, Array]
+
+def _turning(q: Array, plan: Plan) -> int:
+    """How many leading entries of diag(R) hold all that can turn. Under T and M they are real."""
+    return plan.kinds.rfind("G") + 1 if jnp.iscomplexobj(q) else 0
 
 
 def moves(q: Array, plan: Plan) -> bool:
     """Whether the gauge has a derivative other than zero."""
-    return q.shape[1] > len(plan.kinds) or phases_move(q, plan)
+    return q.shape[1] > len(plan.kinds) or _turning(q, plan) > 0
 
 
-def phases_move(q: Array, plan: Plan) -> bool:
-    """Whether diag(R) can turn. Under T and M it is real, and real phases are signs."""
-    return jnp.iscomplexobj(q) and "G" in plan.kinds
+def _times_i(x: Array) -> Array:
+    return lax.complex(-x.imag, x.real)
 
 
-def _stage_input(a: Array, factors: Factors, plan: Plan) -> Callable[[Array], Array]:
-    """The map from A to the matrix that the stages run on: its leading columns, and I for Q₂."""
-    (q, r), k = factors, len(plan.kinds)
-    deficient = negligible_columns(r[:k], len(a), plan.rule_method).any()
-    scale, identity = balancer(a[:, :k]), jnp.eye(len(a), k, dtype=a.dtype)
+class Gauge:
+    """The gauge of the factors q and r of a, where it `moves`."""
 
-    def prepare(a: Array) -> Array:
-        leading = jnp.where(deficient, identity, times(a[:, :k], scale))
-        return jnp.hstack([leading, jnp.eye(len(a), dtype=a.dtype)]) if q.shape[1] > k else leading
+    def __init__(self, a: Array, q: Array, r: Array, plan: Plan) -> None:
+        self.a, self.q, self.plan, self.k = a, q, plan, len(plan.kinds)
+        self.q1, self.r1, self.turning = q[:, : self.k], r[: self.k], _turning(q, plan)
+        self.singular = is_singular(self.r1[:, : self.k], len(a), plan.method)
+        # Under T or M alone, the last row of a square or wide matrix has the one phase that turns.
+        others = set(plan.kinds[:-1]) if self.turning == len(a) else {"G"}
+        self.by_determinant = others <= {"T"}
+        self.by_corner = others == {"M"} and plan.path == "weak"
 
-    return prepare
+    def pushforward(self, da: Array, dq: Array, dr: Array) -> tuple[Array, Array]:
+        """The tangents of the factors, from those of the reduced ones with their phases fixed."""
+        complete, k = self.q.shape[1] > self.k, self.k
+        rates, extra = jnp.zeros_like(dq[:1].real), []
+        if not self.by_determinant:
+            rows, columns = self._block(complete)
+            found, *extra = self._through_stages("pushforward", complete, da[:rows, :columns])
+            rates = jnp.pad(found.real, ((0, 0), (0, k - columns)))
+        if self.by_determinant or self.by_corner:
+            probe = self._probe()
+            rate = (probe * dq[-len(probe) :, -len(probe) :]).imag.sum(keepdims=True)
+            rates += jnp.pad(rate, ((0, 0), (k - 1, 0)))
+        if self.turning:
+            dq, dr = dq - _times_i(times(self.q1, rates)), dr + _times_i(times(self.r1, rates.T))
+        if not complete:
+            return dq, dr
+        return self._complement("pushforward", dq, *extra)[0], pad_rows(dr, len(dq))
 
+    def pullback(
+        self, q_bar: Array | None, r_bar: Array | None
+    ) -> tuple[Array | None, Array | None]:
+        """The transpose of `pushforward`: the cotangent of Q₁, and the gauge's own share of Ā."""
+        complete, k = q_bar is not None and self.q.shape[1] > self.k, self.k
+        if not (complete or self.turning):
+            return q_bar, None
+        extra: Sequence[Array] = ()
+        if q_bar is not None and complete:
+            q_bar, *extra = self._complement("pullback", q_bar)
+        rates = self._rates_bar(q_bar, r_bar)
+        if self.by_determinant or self.by_corner:
+            turn = _times_i(times(self._probe(), -rates[:, -1:]))
+            turn = jnp.pad(turn, [(k - len(turn), 0)] * 2)
+            q_bar = turn if q_bar is None else q_bar + turn
+        if self.by_determinant:
+            return q_bar, None
+        rates = rates[:, : self._block(complete)[1]].astype(self.a.dtype)
+        (share,) = self._through_stages("pullback", complete, rates, *extra)
+        padding = [(0, whole - part) for whole, part in zip(self.a.shape, share.shape, strict=True)]
+        return q_bar, jnp.pad(share, padding)
 
-def _motion(factors: Factors, plan: Plan, result: Array, tangent: Array) -> Factors:
-    """(QG, −GR), from the stages' result and its tangent."""
-    (q, r), k = factors, len(plan.kinds)
-    turn = jnp.zeros_like(q[0, :k])
-    if phases_move(q, plan):
-        rate = (diagonal_of(tangent[:k]) / diagonal_of(result[:k])).imag
-        turn = lax.complex(jnp.zeros_like(rate), rate)
-    dq, dr = -q[:, :k] * turn[None], pad_rows(turn[:, None] * r[:k], len(r))
-    if q.shape[1] > k:
-        spin = matmul(result[k:, k:], dagger(tangent[k:, k:]))
-        dq = jnp.hstack([dq, matmul(q[:, k:], spin)])
-    return dq, dr
+    def _rates_bar(self, q_bar: Array | None, r_bar: Array | None) -> Array:
+        """The cotangent of dφ, a row. Only the entries that can turn are computed."""
+        first, end = max(self.plan.kinds.find("G"), 0), self.turning
+        if not end:
+            return jnp.zeros_like(self.q1[:1].real)
+        total = jnp.zeros_like(self.q1[0, first:end].real)
+        if q_bar is not None:
+            total += (q_bar[:, first:end] * self.q1[:, first:end]).imag.sum(axis=0)
+        if r_bar is not None:
+            total -= (r_bar[first:end] * self.r1[first:end]).imag.sum(axis=1)
+        return jnp.pad(total, (first, self.k - end))[None]
 
+    def _has_corner(self) -> Array:
+        """Whether Q[−1, −1] has a phase to speak of. It has none where the last pivot is zero."""
+        return energy(self.q[-1:, -1:]) > jnp.finfo(self.q.dtype).eps
 
-def pushforward(a: Array, factors: Factors, plan: Plan, da: Array) -> Factors:
-    """The gauge's share of (dQ, dR)."""
-    prepare = _stage_input(a, factors, plan)
-    result, tangent = jax.jvp(lambda a: plan.stages.triangularize(prepare(a))[0], (a,), (da,))
-    return _motion(factors, plan, result, tangent)
+    def _probe(self) -> Array:
+        """The W for which the last phase moves by Im Σ W∘dQ, over the bottom right of dQ.
 
+        T rotations keep det Q at 1. On the weak path, M rotations keep Q[−1, −1] real.
+        """
+        if self.by_determinant:
+            return jnp.where(self.singular, 0, jnp.conj(self.q))
+        usable = self._has_corner() & ~self.singular
+        corner = jnp.where(usable, self.q[-1:, -1:], 1)
+        return jnp.where(usable, over(jnp.conj(corner), energy(corner)), 0)
 
-def pullback(a: Array, factors: Factors, plan: Plan, cotangents: Factors) -> Array:
-    """The transpose of `pushforward`, in memory proportional to the factors."""
-    prepared, unprepare = jax.vjp(_stage_input(a, factors, plan), a)
-    result, generators = plan.stages.triangularize(prepared)
-    motion = jax.linear_transpose(lambda t: _motion(factors, plan, result, t), result)
-    return unprepare(plan.stages.pullback(result, generators, *motion(cotangents)))[0]
+    def _block(self, complete: bool) -> tuple[int, int]:
+        """The part of A that the gauge depends on. Pivots on the weak path ignore later rows."""
+        if complete:
+            return len(self.a), self.k
+        return self.turning if self.plan.path == "weak" else len(self.a), self.turning
+
+    def _through_stages(self, rule: str, complete: bool, *given: Array) -> Sequence[Array]:
+        (rows, columns), plan = self._block(complete), self.plan
+        still = self.singular | self._has_corner() if self.by_corner else self.singular
+        return through_stages(
+            self.a[:rows, :columns],
+            still.astype(self.a.dtype),
+            *given,
+            method=plan.method,
+            rule=rule,
+            complete=complete,
+            kinds=plan.kinds[:columns],
+            path=plan.path,
+        )
+
+    def _complement(self, rule: str, *given: Array) -> Sequence[Array]:
+        return complement(self.q, *given, method=self.plan.method, rule=rule, k=self.k)

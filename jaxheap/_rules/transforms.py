@@ -1,67 +1,97 @@
-"""One generator's heap transform of one block of signals, by any method, with its derivative."""
+"""Heap transforms of one block of signals, and the angles of one generator, with derivatives."""
 
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.arithmetic import balancer, over, times
-from .._engines import factored
-from .._heap.analytic import analytic_transform, row_phases
-from .._heap.scan import scan_transform
+from .._engines import transforms as engine
+from .mechanism import Arrays, Operation, Sparse
 
 
-def transform(x: Array, z: Array, kind: str, path: str, method: str, inverse: bool) -> Array:
-    """H(x)·z or H(x)ᴴ·z, for a generator x of shape (n,) and signals z of shape (n, columns)."""
-    if len(x) < 2:
-        return z
-    x, scale = times(x, balancer(x)), balancer(z)
-    run = _native if method in ("native", "auto") else _pure
-    return over(run(x, times(z, scale), kind, path, method, inverse), scale)
+@dataclass(frozen=True)
+class Transform(Operation):
+    """(parameters, z) to Hz or Hᴴz, for signals z of shape (n, columns).
+
+    `source` is a kind, and then the parameters are the generator. Or it is "angles" or "phased",
+    and they are real and describe `stages` transforms, as in `AngleStages`.
+
+    The rules recover z from the output, so that is all that reverse mode keeps of the signals.
+    """
+
+    source: str
+    path: str
+    method: str
+    inverse: bool
+    stages: int = 1
+
+    @property
+    def linear(self) -> tuple[int, ...]:
+        return (1,)
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        return (1,)
+
+    def of(self, parameters: Array, z: Array) -> Array:
+        """The output alone, for any n."""
+        return z if len(z) < 2 else self(parameters, z)[0]
+
+    def value(self, *operands: Array) -> Arrays:
+        return [self._run("value", *operands)[0].T]
+
+    def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
+        return operands[0], outputs[0]
+
+    def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
+        (parameters, y), (motion, dz) = residuals, tangents
+        dz = jnp.zeros_like(y) if dz is None else dz
+        z, motion = self._undo(parameters, y), motion.astype(y.dtype)[:, None]
+        return [self._run("pushforward", parameters, z, dz, motion)[0].T]
+
+    def pullback(self, residuals: Any, cotangents: Any, wanted: Sequence[bool]) -> Sparse:
+        z_bar, (bar,) = self._run("pullback", *residuals, *cotangents)
+        return bar if jnp.iscomplexobj(residuals[0]) else bar.real, z_bar.T
+
+    def transpose(self, operands: Any, cotangents: Any) -> Sparse:
+        return [jnp.conj(self._undo(operands[0], jnp.conj(cotangents[0])))]
+
+    def _undo(self, parameters: Array, y: Array) -> Array:
+        return replace(self, inverse=not self.inverse)(parameters, y)[0]
+
+    def _run(self, rule: str, parameters: Array, *blocks: Array) -> Arrays:
+        return engine.transform(
+            parameters.astype(blocks[0].dtype)[None],
+            *(x.T for x in blocks),
+            method=self.method,
+            rule=rule,
+            source=self.source,
+            path=self.path,
+            stages=self.stages,
+            inverse=bool(self.inverse),
+        )
 
 
-@jax.custom_jvp
-def _vanishing(x: Array) -> Array:
-    """Zeros that have the derivative of x, for an x that is zero up to rounding."""
-    # Constant zeros would lose the batch axes that their tangent has. XLA still drops x.
-    return jnp.where(False, x, 0)
+@dataclass(frozen=True)
+class HeapAngles(Operation):
+    """A real generator of at least two components, to its angles."""
 
+    path: str
 
-_vanishing.defjvps(lambda tangent, _, x: tangent)
+    def value(self, *operands: Array) -> Arrays:
+        return self._run("value", *operands)
 
+    def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
+        return operands[0]
 
-def _pure(x: Array, z: Array, kind: str, path: str, method: str, inverse: bool) -> Array:
-    h = scan_transform(x, kind, path, len(x)) if method == "scan" else analytic_transform(x, kind)
-    # The rotation of a zero pair has no derivative and is held still, so it lets dx leak past the
-    # heap. An infinitesimal rotation gathers that leak, which gives the heap its true derivative.
-    leak = h.apply(x[:, None])[1:] / jnp.where(h.heap == 0, 1, h.heap)
-    leak = _vanishing(jnp.where((x[1:, None] == 0) & (h.heap != 0), leak, 0))
+    def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
+        return self._run("pushforward", residuals, *tangents)
 
-    def gather_leak(z: Array, leak: Array) -> Array:
-        heap = z[:1] + (jnp.conj(leak) * z[1:]).sum(axis=0, keepdims=True)
-        return jnp.concatenate([heap, z[1:] - leak * z[:1]])
+    def pullback(self, residuals: Any, cotangents: Any, wanted: Sequence[bool]) -> Sparse:
+        return self._run("pullback", residuals, *cotangents)
 
-    return h.undo(gather_leak(z, -leak)) if inverse else gather_leak(h.apply(z), leak)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(2, 3, 4, 5))
-def _native(x: Array, z: Array, kind: str, path: str, method: str, inverse: bool) -> Array:
-    """H_M is Qᴴ for the one-column matrix x."""
-    phases = row_phases(x, kind)
-    if inverse:
-        return factored.apply(x[:, None], jnp.conj(phases) * z, method, adjoint=False)
-    return phases * factored.apply(x[:, None], z, method, adjoint=True)
-
-
-@_native.defjvp
-def _(
-    kind: str,
-    path: str,
-    method: str,
-    inverse: bool,
-    primals: tuple[Array, Array],
-    tangents: tuple[Array, Array],
-) -> tuple[Array, Array]:
-    pure = partial(_pure, kind=kind, path=path, method="analytic", inverse=inverse)
-    return _native(*primals, kind, path, method, inverse), jax.jvp(pure, primals, tangents)[1]
+    def _run(self, rule: str, *vectors: Array) -> Arrays:
+        rows = (x[None] for x in vectors)
+        return [engine.angles(*rows, method="auto", rule=rule, path=self.path)[0][0]]

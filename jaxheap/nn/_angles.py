@@ -1,10 +1,8 @@
 """The "angles" parametrisation: a product of heap transforms, stored as angles and phases.
 
 Stage k acts on components k… of a vector. The stages reduce the weight's tall form Q to the
-identity, as in a QR, so their product is Qᴴ.
-
-A scan needs one shape. So each stage rolls its heap to the bottom, where the angles and phases of
-later stages are padded with zeros.
+identity, as in a QR, so their product is Qᴴ. They use the tree path, which takes log n sequential
+steps, not n.
 """
 
 from dataclasses import dataclass
@@ -16,9 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.batching import over_batch
-from . import _reversible, _stage
+from .._engines.angles import Stage, join, packed_size, split
+from .._heap.paths import gather
+from .._heap.rotations import basic_angle
+from .._rules.transforms import Transform
 from ._reflection import determinant
-from ._stage import Stage, join, split
+
+_PATH = "tree"
 
 
 @dataclass(frozen=True)
@@ -40,23 +42,14 @@ class Product:
         """A last phase counts as a stage of one component."""
         return self.stages + (self._closed and self.is_complex)
 
-    def _count(self, width: int) -> int:
-        return self._steps * width - self._steps * (self._steps - 1) // 2
-
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The names and shapes of the leaves."""
-        shapes: dict[str, tuple[int, ...]] = {"angles": (self._count(self.rows - 1),)}
+        shapes: dict[str, tuple[int, ...]] = {"angles": (packed_size(self._steps, self.rows - 1),)}
         if self.is_complex:
-            shapes["phases"] = (self._count(self.rows),)
+            shapes["phases"] = (packed_size(self._steps, self.rows),)
         elif self._closed:
             shapes["reflection"] = ()
         return shapes
-
-    def _unpack(self, packed: Array, width: int) -> Array:
-        """The table whose row k holds the next width − k values, and then zeros."""
-        k, j = jnp.arange(self._steps)[:, None], jnp.arange(width)[None]
-        index = jnp.where(j < width - k, k * width - k * (k - 1) // 2 + j, len(packed))
-        return jnp.pad(packed, (0, 1))[index]
 
     def _pack(self, table: Array) -> Array:
         steps, width = table.shape
@@ -77,44 +70,58 @@ class Product:
         """
         key, coin = jax.random.split(key)
         generators = jax.random.normal(key, (self._steps, self.rows), dtype)
-        angles, phases = jax.vmap(_stage.heaping)(generators, self.rows - jnp.arange(self._steps))
+        angles, phases = jax.vmap(_heaping)(generators, self.rows - jnp.arange(self._steps))
         return self._leaves(angles, phases, jax.random.bernoulli(coin, np.float32(0.5)))
 
     def recover(self, q: Array) -> dict[str, Array]:
         """The leaves of a matrix with orthonormal columns, given all the stages."""
 
         def stage(work: Array, k: Array) -> tuple[Array, Any]:
-            parameters = _stage.heaping(join(work[:, :, k]), self.rows - k)
-            return _stage.FORWARD.apply(Stage.of(*parameters), work), parameters
+            parameters = _heaping(join(work[:, :, k]), self.rows - k)
+            return Stage.of(*parameters).apply(_PATH, work) if len(q) > 1 else work, parameters
 
         work, (angles, phases) = lax.scan(stage, split(q), jnp.arange(self._steps))
         return self._leaves(angles, phases, work[0, 0, -1] < 0)
 
-    def _tabulate(self, angles: Array, phases: Array | None = None) -> Stage:
-        phases = None if phases is None else self._unpack(phases, self.rows)
-        return Stage.of(self._unpack(angles, self.rows - 1), phases)
-
     def apply(self, leaves: dict[str, Array], x: Array, *, adjoint: bool) -> Array:
         """Qx or Qᴴx over the last axis of x, which has the precision of the leaves."""
-        step = _stage.FORWARD if adjoint else _stage.INVERSE
-        chain = _reversible.Chain(self._tabulate, step, reverse=not adjoint)
+        source, parameters = "angles", leaves["angles"]
+        if self.is_complex:
+            phases = leaves["phases"][: packed_size(self.stages, self.rows)]
+            source, parameters = "phased", jnp.concatenate([parameters, phases])
+        stages = Transform(source, _PATH, "auto", not adjoint, self.stages)
 
-        def run(z: Array, *parameters: Array) -> Array:
+        def one(z: Array, parameters: Array, *last: Array) -> Array:
             if adjoint:
-                z = jnp.roll(chain(z, *parameters)[0], self._steps, axis=0)
-                return _reflect(leaves, z[: self.columns])
-            padding = [(0, self.rows - self.columns)] + [(0, 0)] * (z.ndim - 1)
-            z = jnp.roll(jnp.pad(_reflect(leaves, z), padding), -self._steps, axis=0)
-            return chain(z, *parameters)[0]
+                return _close(stages.of(parameters, z[:, None])[: self.columns, 0], *last)
+            z = jnp.pad(_close(z, *map(jnp.conj, last)), (0, self.rows - self.columns))
+            return stages.of(parameters, z[:, None])[:, 0]
 
-        arrays = [split(jnp.moveaxis(x, -1, 0))]
-        arrays += [leaves[name] for name in ("angles", "phases") if name in leaves]
-        # Nothing is mapped: this gives the arrays one type inside shard_map.
-        return jnp.moveaxis(join(over_batch(run, arrays, [a.ndim for a in arrays])), 0, -1)
+        last = [self._last_factor(leaves).astype(x.dtype)] if self._closed else []
+        return over_batch(one, [x, parameters, *last], [1, 1, *[0] * len(last)])
+
+    def _last_factor(self, leaves: dict[str, Array]) -> Array:
+        """What the stages leave to the last component: a phase, or the determinant's sign."""
+        if not self.is_complex:
+            return determinant(leaves["reflection"])
+        return lax.complex(jnp.cos(leaves["phases"][-1]), -jnp.sin(leaves["phases"][-1]))
 
 
-def _reflect(leaves: dict[str, Array], z: Array) -> Array:
-    """The stages have determinant 1, so the last component takes the weight's."""
-    if "reflection" not in leaves:
-        return z
-    return jnp.concatenate([z[:-1], determinant(leaves["reflection"]) * z[-1:]])
+def _close(z: Array, factor: Array | None = None) -> Array:
+    """z with its last component multiplied by the factor, if there is one."""
+    return z if factor is None else z * jnp.pad(factor[None], (len(z) - 1, 0), constant_values=1)
+
+
+def _heaping(generator: Array, length: Array) -> tuple[Array, Array | None]:
+    """The angles and phases that heap +‖x‖ for x = generator[:length], padded with zeros."""
+    active, phases = jnp.arange(len(generator)) < length, None
+    if jnp.iscomplexobj(generator):
+        generator, phases = jnp.abs(generator), jnp.where(active, jnp.angle(generator), 0)
+    if len(generator) == 1:
+        return generator[1:], phases
+
+    def step(p: Array, q: Array, active: Array) -> tuple[Array, Array]:
+        heap, angle = basic_angle(p, q)
+        return jnp.where(active, heap, p), jnp.where(active, angle, 0)
+
+    return gather(_PATH, step, generator, active[1:])[1], phases

@@ -1,0 +1,187 @@
+// QR by polar stages. A thread takes a strip, applies all the earlier stages to it while it is in
+// cache, and then adds the strip's own.
+#pragma once
+
+#include "heap/units.h"
+
+namespace jaxheap::JAXHEAP_ISA::paths {
+
+// The widest strip, in cells, for a matrix of this many columns: several strips, for the threads,
+// but each wide enough to pay for fetching a step.
+template <class N>
+int64_t StripCells(int64_t columns) {
+  const int64_t least = kIsComplex<N> ? 2 : 4;
+  return Max(least, Min(columns / kPerCell<N> / 4, 2 * least));
+}
+
+// Generates the stages of the strip that has the columns from `first` to `end`. `ready` counts the
+// stages generated. apply(k, c) takes the cells from c on through stage k, and built(k) is told of
+// each new stage. Leaves rounding noise below the diagonal.
+template <class N, class Cell, class Apply, class Built>
+JAXHEAP_INLINE void Eliminate(const PolarStages<N>& stages, const char* kinds, Matrix<Cell> cells,
+                              int64_t first, int64_t end, std::atomic<int64_t>& ready,
+                              const Apply& apply, const Built& built) {
+  for (int64_t k = 0, known = 0; k < Min(first, stages.count); ++k) {
+    if (k >= known) known = WaitFor(ready, k + 1);
+    apply(k, 0);
+  }
+  for (int64_t k = first; k < Min(end, stages.count); ++k) {
+    const int64_t own = k - first;
+    const RealOf<N> norm = stages.Generate(
+        k, kinds[k], [=](int64_t j) JAXHEAP_LAMBDA { return GetEntry<N>(cells[k + j], own); });
+    built(k);
+    ready.store(k + 1, std::memory_order_release);
+    if (k + 1 < end) apply(k, (own + 1) / kPerCell<N>);
+    SetEntry(cells[k], own, FromReal<N>(norm));
+  }
+}
+
+template <class N, class Cell>
+JAXHEAP_NOINLINE void ClearBelowDiagonal(Matrix<Cell> cells, int64_t first, int64_t end) {
+  for (int64_t i = first + 1; i < Min(end, cells.rows); ++i) {
+    for (int64_t j = 0; j < i - first; ++j) SetEntry(cells[i], j, N());
+  }
+  if (end < cells.rows) cells.Rows(end, cells.rows - end).Clear();
+}
+
+// The columns from `first` to `end` of the matrix that the undone stages take to Q.
+template <class N, class Cell>
+JAXHEAP_NOINLINE void StartQ(const PolarStages<N>& stages, Matrix<Cell> cells, int64_t first,
+                             int64_t end) {
+  cells.Clear();
+  for (int64_t j = first; j < end; ++j) SetEntry(cells[j], j - first, Conj(stages.Owed(j)));
+}
+
+template <class N, class Cell>
+JAXHEAP_INLINE void FormQ(const PolarStages<N>& stages, Matrix<Cell> cells, int64_t first,
+                          int64_t end) {
+  StartQ(stages, cells, first, end);
+  // A stage leaves the columns before its own alone.
+  for (int64_t k = Min(end, stages.count) - 1; k >= 0; --k) {
+    const int64_t c = Max<int64_t>(k - first, 0) / kPerCell<N>;
+    Turn<true>(stages, k, cells.Cells(c, cells.width - c));
+  }
+}
+
+template <class N>
+class PathQr {
+ public:
+  using Cell = CellFor<N>;
+  using V = RealOf<Cell>;
+
+  PathQr(Arena& arena, const PathQrProblem& problem)
+      : p_(problem),
+        stages_(arena, p_.path, p_.m, Min(p_.m, p_.n), false),
+        a_(p_.m, p_.n, StripCells<N>(p_.n)),
+        q_(p_.m, p_.q ? p_.r_rows : 0, StripCells<N>(p_.r_rows)) {}
+
+  void Run(Group unit, const Pool& pool) const {
+    stages_.Reset();
+    alignas(64) std::atomic<int64_t> ready{0};
+    const size_t bytes = (Max(a_.Cells(), q_.Cells()) + 2 * a_.width) * sizeof(Cell);
+    ParallelFor(pool, a_.count + q_.count, bytes, [&](int64_t task, char* scratch) {
+      if (task < a_.count) return FormR(unit, task, scratch, ready);
+      // The last strips of Q take the longest.
+      const int64_t index = a_.count + q_.count - 1 - task;
+      const Matrix<Cell> cells = q_.In(scratch, index);
+      WaitFor(ready, stages_.count);
+      FormQ(stages_, cells, q_.First(index), q_.First(index + 1));
+      MoveStrip<false>(p_.q, unit, q_, index, cells);
+    });
+  }
+
+ private:
+  void FormR(Group unit, int64_t index, char* scratch, std::atomic<int64_t>& ready) const {
+    const Matrix<Cell> cells = a_.In(scratch, index), r = cells.Rows(0, p_.r_rows);
+    const int64_t first = a_.First(index), end = a_.First(index + 1);
+    V* units = reinterpret_cast<V*>(cells.data + a_.Cells());
+    MoveStrip<true>(p_.a, unit, a_, index, cells);
+    Balance<kHeadroom<V>>(cells, units, units + cells.width);
+    auto apply = [&](int64_t k, int64_t c) JAXHEAP_LAMBDA {
+      Turn<false>(stages_, k, cells.Cells(c, cells.width - c));
+    };
+    Eliminate(stages_, p_.kinds, cells, first, end, ready, apply, [](int64_t) {});
+    const int64_t heaps = Min(end, stages_.count);
+    for (int64_t i = 0; i < heaps; ++i) ScaleRow(stages_.Owed(i), r[i], r.width);
+    ScaleColumns(r.Rows(0, heaps), units);
+    ClearBelowDiagonal<N>(r, first, end);
+    MoveStrip<false>(p_.r, unit, a_, index, r);
+  }
+
+  const PathQrProblem p_;
+  const PolarStages<N> stages_;
+  const Strips<N> a_, q_;
+};
+
+// The steps of the first k stages on m rows.
+inline double StepsOf(int64_t m, int64_t k) { return k * (m - 0.5 * (k + 1)); }
+
+template <class E>
+void ByRotations(const PathQrProblem& p, const Pool& pool) {
+  const double k = Min(p.m, p.n), columns = p.n - 0.4 * k + (p.q ? p.r_rows - 0.4 * k : 0);
+  InBestLayout<PathQr, E>(p, pool, {k, StepsOf(p.m, k), columns, 1.0 * p.m * Max(p.n, p.r_rows)});
+}
+
+// Whether no diagonal entry of a positive k × n triangle could be a rounded zero.
+template <class E>
+bool ClearlyRegular(const E* r, int64_t k, int64_t n) {
+  using T = RealOf<E>;
+  const T limit = PowerOfTwo<T, -2 * kFractionBits<T> / 3>();
+  const T* parts = reinterpret_cast<const T*>(r);
+  const int64_t size = k * n * (1 + kIsComplex<E>);
+  T least = Re(r[0]), largest = 0;
+  for (int64_t j = 1; j < k; ++j) least = Min(least, Re(r[j * n + j]));
+  Vector<T> wide = Vector<T>();
+  int64_t at = 0;
+  for (; at + kLanes<T> <= size; at += kLanes<T>) wide = Max(wide, Abs(LoadVector(parts + at)));
+  for (; at < size; ++at) largest = Max(largest, Abs(parts[at]));
+  if (least > limit * largest && !Any(limit * wide >= least)) return true;
+  // The columns may merely differ in scale.
+  for (int64_t i = 0; i < k; ++i) {
+    for (int64_t j = i; j < k; ++j) {
+      if (!(Re(r[j * n + j]) > limit * Magnitude(r[i * n + j]))) return false;
+    }
+  }
+  return true;
+}
+
+// At full rank the reduced positive factors do not depend on the path, and the weak path's closed
+// form takes half the arithmetic. So only the other matrices need their own path.
+template <class E>
+void Decompose(const PathQrProblem& p, const Pool& pool) {
+  const int64_t k = Min(p.m, p.n);
+  bool positive = p.r_rows == k;
+  for (int64_t j = 0; j < k; ++j) positive &= p.kinds[j] == 'M';
+  if (!positive) return ByRotations<E>(p, pool);
+
+  constexpr bool kSingle = kIsSingle<RealOf<E>>;
+  QrProblem weak{};
+  weak.batch = p.batch, weak.m = p.m, weak.n = p.n, weak.r_rows = k;
+  weak.a = p.a, weak.r = p.r, weak.q = p.q;
+  RunOn<Isa::JAXHEAP_ISA>(
+      kIsComplex<E> ? (kSingle ? kComplex64 : kComplex128) : (kSingle ? kFloat32 : kFloat64), weak,
+      pool);
+
+  const int64_t a_size = p.m * p.n, r_size = k * p.n, q_size = p.q ? p.m * k : 0;
+  const Array<int64_t> doubtful(1, p.batch);
+  PathQrProblem rest = p;
+  rest.batch = 0;
+  for (int64_t b = 0; b < p.batch; ++b) {
+    if (!ClearlyRegular(static_cast<E*>(p.r) + b * r_size, k, p.n)) doubtful(0, rest.batch++) = b;
+  }
+  if (rest.batch == 0 || rest.batch == p.batch) return ByRotations<E>(rest, pool);
+
+  const Array<E> a(rest.batch, a_size), r(rest.batch, r_size), q(rest.batch, q_size);
+  for (int64_t i = 0; i < rest.batch; ++i) {
+    std::memcpy(&a(i, 0), static_cast<const E*>(p.a) + doubtful(0, i) * a_size, a_size * sizeof(E));
+  }
+  rest.a = a.data, rest.r = r.data, rest.q = p.q ? q.data : nullptr;
+  ByRotations<E>(rest, pool);
+  for (int64_t i = 0; i < rest.batch; ++i) {
+    std::memcpy(static_cast<E*>(p.r) + doubtful(0, i) * r_size, &r(i, 0), r_size * sizeof(E));
+    if (!p.q) continue;
+    std::memcpy(static_cast<E*>(p.q) + doubtful(0, i) * q_size, &q(i, 0), q_size * sizeof(E));
+  }
+}
+
+}  // namespace jaxheap::JAXHEAP_ISA::paths

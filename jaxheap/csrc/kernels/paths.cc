@@ -1,0 +1,10 @@
+// Heap transforms on any path.
+#include "heap/gauge.h"
+#include "heap/transform.h"
+#include "small/complement.h"
+
+JAXHEAP_KERNEL(PathQrProblem, paths::Decompose)
+JAXHEAP_KERNEL(GaugeProblem, paths::MoveGauge)
+JAXHEAP_KERNEL(TransformProblem, paths::RunTransform)
+JAXHEAP_KERNEL(AnglesProblem, paths::FindAngles)
+JAXHEAP_KERNEL(ComplementProblem, paths::KeepOrthogonal)
