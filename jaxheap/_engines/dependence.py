@@ -50,7 +50,7 @@ def _tolerance(r: Array) -> float:
 
 
 def skipped_columns(r: Array, method: str) -> Array:
-    """Ones, in a (1, n) array, for the columns of a square R that a derivative must not divide by."""
+    """Ones, in a (1, n) array, for the columns of a square R that derivatives cannot divide by."""
     return _dependence(stop_gradient(r), method=method, tolerance=_tolerance(r), onwards=False)[0]
 
 

@@ -9,9 +9,9 @@ is turned against a by the infinitesimal rotation that clears entry j of its tan
     ω = dw_j / a_j,        dw −= ω·a,        da ±= ω̄·w.
 
 No such turn changes the tangent of RᴴR ± WᴴW. So where a_j is noise, the turn is *skipped*: the
-entry stays, later rotations carry it below the diagonal of dR, and functions of RᴴR keep their exact
-derivative. A tangent that arrives with such entries, in its *loose* columns, is turned against the
-rows of R itself, and so returns to the triangle as soon as the columns are independent.
+entry stays, later rotations carry it below the diagonal of dR, and functions of RᴴR keep their
+exact derivative. A tangent that arrives with such entries, in its *loose* columns, is turned
+against the rows of R itself, and so returns to the triangle as soon as the columns are independent.
 """
 
 from functools import partial

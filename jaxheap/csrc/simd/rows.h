@@ -89,10 +89,15 @@ struct Rows {
       odd = MulAdd<false, true>(x[first + 1], y[first + 1], odd);
     }
     if (first < end) even = MulAdd<false, true>(x[first], y[first], even);
+    return Total(Plus(even, odd));
+  }
+
+  // The sum of the entries of a row that share a cell.
+  static JAXHEAP_INLINE N Total(Cell cell) {
     if constexpr (kAlone) {
-      return SumOfLanes(Plus(even, odd));
+      return SumOfLanes(cell);
     } else {
-      return Plus(even, odd);
+      return cell;
     }
   }
 
