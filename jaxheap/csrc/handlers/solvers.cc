@@ -16,15 +16,30 @@ JAXHEAP_HANDLER(factor) {
                      nullptr, call.Output(1, m, k)});
 }
 
-// (generators, b) -> Qb or Qᴴb
-JAXHEAP_HANDLER(apply) {
+// generators -> table
+JAXHEAP_HANDLER(tabulate) {
+  call.RequireCounts(1, 1);
+  const int64_t m = call.Rows(0), k = call.Columns(0);
+  Require(k <= m, "there must be no more generators than rows");
+  call.Run(
+      TabulateProblem{call.Batch(), m, k, call.Input(0, m, k), call.Output(0, 1, TableSize(m, k))});
+}
+
+static void Apply(const Call& call, size_t operands) {
   const bool adjoint = call.Flag("adjoint");
-  call.RequireCounts(2, 1);
-  const int64_t m = call.Rows(0), k = call.Columns(0), columns = call.Columns(1);
+  call.RequireCounts(operands, 1);
+  const int64_t m = call.Rows(0), k = call.Columns(0), columns = call.Columns(operands - 1);
   Require(k <= m, "there must be no more generators than rows");
   call.Run(ApplyProblem{call.Batch(), m, k, columns, adjoint, call.Input(0, m, k),
-                        call.Input(1, m, columns), call.Output(0, m, columns)});
+                        call.Input(operands - 1, m, columns), call.Output(0, m, columns),
+                        operands == 3 ? call.Input(1, 1, TableSize(m, k)) : nullptr});
 }
+
+// (generators, b) -> Qb or Qᴴb
+JAXHEAP_HANDLER(apply) { Apply(call, 2); }
+
+// (generators, table, b) -> the same
+JAXHEAP_HANDLER(apply_table) { Apply(call, 3); }
 
 // (r, b) -> R⁻¹b or R⁻ᴴb
 JAXHEAP_HANDLER(solve_triangular) {

@@ -76,6 +76,8 @@ class Stages {
   Stage<N>& operator[](int64_t k) { return stages_[k]; }
   Step<N>* steps(int64_t k, int64_t row) { return steps_ + Offset(k, row); }
   R* weights() { return weights_; }
+  // Keeps the steps in the caller's memory from now on.
+  void Borrow(Step<N>* steps) { steps_ = steps; }
 
   // What a stored row must be multiplied by, after the stages generated so far.
   JAXHEAP_INLINE R RowScale(int64_t row) const { return Sqrt(weights_[row]); }

@@ -1,26 +1,21 @@
-// Stored factors and linear systems.
+// Linear systems.
 #include "small/solvers.h"
 
-#include "large/inverse.h"
 #include "large/layouts.h"
+#include "large/solvers.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
 template <class E>
-void Apply(const ApplyProblem& p, const Pool& pool) {
-  const Costs<E> costs(p.batch, p.m, p.k, p.columns);
-  if (costs.prefer_lanes) {
-    ForEachGroup<LanesApply<CellOf<E>>, CellOf<E>>(p, pool, costs.group);
-  } else {
-    StripsApply<E>(p, pool, costs.matrix);
-  }
-}
-
-template <class E>
 void Solve(const SolveProblem& p, const Pool& pool) {
-  const double cycles = Costs<E>(p.batch, p.m, p.n, p.n + p.columns).group;
-  ForEachGroup<LanesSolve<CellOf<E>>, CellOf<E>>(p, pool, cycles);
+  constexpr Element kElement = kIsSingle<RealOf<E>> ? (kIsComplex<E> ? kComplex64 : kFloat32)
+                                                    : (kIsComplex<E> ? kComplex128 : kFloat64);
+  const Costs<E> costs(p.batch, p.m, p.n, p.n + p.columns);
+  const double matrix = costs.matrix + 15.0 * p.n * p.n + 2000;
+  LanesOrLarge<LanesSolve<CellOf<E>>, E>(
+      p, pool, costs.group, matrix,
+      [&](int64_t index, const Pool& threads) { LargeSolve<E>(p, index).Run(kElement, threads); });
 }
 
 template <class E>
@@ -38,6 +33,5 @@ void Singular(const SingularProblem& p, const Pool& pool) {
 }  // namespace
 }  // namespace jaxheap::JAXHEAP_ISA
 
-JAXHEAP_KERNEL(ApplyProblem, Apply)
 JAXHEAP_KERNEL(SolveProblem, Solve)
 JAXHEAP_KERNEL(SingularProblem, Singular)

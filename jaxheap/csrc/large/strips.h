@@ -4,7 +4,6 @@
 
 #include "heap/decompose.h"
 #include "problems/qr.h"
-#include "problems/solvers.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -72,34 +71,6 @@ void StripsQr(const QrProblem& p, const Pool& pool, double cycles) {
     });
   };
   ForEachMatrix<E>(p.batch, p.m, k, pool, cycles, one);
-}
-
-template <class E>
-void StripsApply(const ApplyProblem& p, const Pool& pool, double cycles) {
-  using Cell = CellOf<E>;
-  const Partition<E, Cell> generator_strips(p.k), b_strips(p.columns);
-
-  auto one = [&](int64_t index, Stages<E>& stages, const Pool& threads) {
-    const E* generators = static_cast<const E*>(p.generators) + index * p.m * p.k;
-    const E* b = static_cast<const E*>(p.b) + index * p.m * p.columns;
-    E* result = static_cast<E*>(p.result) + index * p.m * p.columns;
-    const size_t row_bytes = p.m * sizeof(Cell);
-    ParallelFor(Pool(), generator_strips.count, row_bytes * generator_strips.width,
-                [&](int64_t task, char* scratch) {
-                  const Strip<Cell> strip = StripIn(scratch, p.m, generator_strips, task);
-                  LoadStrip(generators + strip.first, p.k, strip.end - strip.first, strip.cells);
-                  RegenerateStrip(stages, strip);
-                });
-    ParallelFor(threads, b_strips.count, row_bytes * b_strips.width,
-                [&](int64_t task, char* scratch) {
-                  const Strip<Cell> strip = StripIn(scratch, p.m, b_strips, task);
-                  const int64_t columns = strip.end - strip.first;
-                  LoadStrip(b + strip.first, p.columns, columns, strip.cells);
-                  ApplyToStrip(stages, strip.cells, p.adjoint);
-                  StoreStrip(strip.cells, columns, result + strip.first, p.columns);
-                });
-  };
-  ForEachMatrix<E>(p.batch, p.m, p.k, pool, cycles, one);
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -2,7 +2,6 @@
 #pragma once
 
 #include "problems/qr.h"
-#include "problems/solvers.h"
 #include "small/narrow.h"
 #include "small/tiles.h"
 
@@ -125,31 +124,6 @@ class LanesTiledQr {
   LanesQr<Cell> general_;
   TiledQr<Cell> tiled_;
   Cell* const data_;
-};
-
-template <class Cell>
-class LanesApply {
- public:
-  LanesApply(Arena& arena, const ApplyProblem& problem)
-      : p_(problem),
-        stages_(arena, p_.m, p_.k),
-        generators_(arena.TakeMatrix<Cell>(p_.m, p_.k)),
-        b_(arena.TakeMatrix<Cell>(p_.m, p_.columns)) {}
-
-  void Run(Group group) {
-    LoadGroup(p_.generators, group, generators_);
-    stages_.Reset();
-    RegenerateStrip(stages_, Strip<Cell>{generators_, 0, p_.k});
-    LoadGroup(p_.b, group, b_);
-    ForEachStrip(b_, [&](Strip<Cell> strip)
-                         JAXHEAP_LAMBDA { ApplyToStrip(stages_, strip.cells, p_.adjoint); });
-    StoreGroup(b_, group, p_.result);
-  }
-
- private:
-  const ApplyProblem p_;
-  Stages<Cell> stages_;
-  const Matrix<Cell> generators_, b_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -1,6 +1,8 @@
 // Solving linear systems in the lanes layout.
 #pragma once
 
+#include "heap/equations.h"
+#include "problems/solvers.h"
 #include "small/lanes.h"
 #include "small/rank.h"
 
@@ -64,7 +66,7 @@ class LanesSingular {
   RankTest<Cell> test_;
 };
 
-// All the steps of factor_and_solve in _rules/solvers.py, while the group is in cache.
+// All the steps of solve_at_once in _engines/systems.py, while the group is in cache.
 template <class Cell>
 class LanesSolve {
  public:
@@ -77,7 +79,8 @@ class LanesSolve {
         b_(arena.TakeMatrix<Cell>(p_.m, p_.columns)),
         scratch_(arena.TakeMatrix<Cell>(2 * p_.n, p_.n)),
         reciprocals_(arena.Take<Reciprocal<Cell>>(p_.n)),
-        exponents_(arena.Take<Bits<V>>(p_.n * (p_.n + 3))),
+        exponents_(arena.Take<Bits<V>>(4 * p_.n)),
+        scales_(arena.Take<V>(p_.n)),
         test_(arena, p_.n) {}
 
   void Run(Group group) {
@@ -99,34 +102,10 @@ class LanesSolve {
   }
 
  private:
-  // Evens out the sizes of the rows, as _equation_scales in _rules/solvers.py does.
   void ScaleEquations() const {
-    const int64_t n = p_.n;
-    const Bits<V> zero = {}, lowest = zero - 8 * kLargestExponent<V>;
-    Bits<V>* const e = exponents_;  // n × n, and then a row each of:
-    Bits<V>*const columns = e + n * n, *const rows = columns + n, *const relative = rows + n;
-    for (int64_t j = 0; j < n; ++j) columns[j] = rows[j] = relative[j] = lowest;
-    for (int64_t i = 0; i < n; ++i) {
-      for (int64_t j = 0; j < n; ++j) {
-        const V size = Magnitude(a_[i][j]);
-        e[i * n + j] = size == V() ? lowest / 2 : Exponent(size);
-        columns[j] = Max(columns[j], e[i * n + j]);
-        rows[i] = Max(rows[i], e[i * n + j]);
-      }
-    }
-    Bits<V> excess = zero, largest = lowest;  // of the direct bound over the relative one
-    for (int64_t i = 0; i < n; ++i) {
-      Bits<V> column = lowest;
-      for (int64_t j = 0; j < n; ++j) {
-        relative[i] = Max(relative[i], e[i * n + j] - columns[j]);
-        column = Max(column, e[j * n + i] - rows[j]);
-      }
-      excess += rows[i] + column - relative[i] - columns[i];
-      largest = Max(largest, rows[i]);
-    }
-    for (int64_t i = 0; i < n; ++i) {
-      const Bits<V> shift = excess < zero ? largest - rows[i] : -relative[i];
-      const V scale = FromExponent<V>(Min(shift, zero + kLargestExponent<V>));
+    FindEquationScales<Cell>(View<Cell>(a_), p_.n, exponents_, scales_);
+    for (int64_t i = 0; i < p_.n; ++i) {
+      const V scale = scales_[i];
       auto rescale = [&](Cell entry) JAXHEAP_LAMBDA { return Times(entry, scale); };
       a_.Rows(i, 1).Update(rescale);
       b_.Rows(i, 1).Update(rescale);
@@ -138,6 +117,7 @@ class LanesSolve {
   const Matrix<Cell> a_, b_, scratch_;
   Reciprocal<Cell>* const reciprocals_;
   Bits<V>* const exponents_;
+  V* const scales_;
   RankTest<Cell> test_;
 };
 

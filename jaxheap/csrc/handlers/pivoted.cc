@@ -1,0 +1,31 @@
+// The handlers of the decomposition with column pivoting.
+#include "problems/pivoted.h"
+
+#include <algorithm>
+
+#include "ffi/call.h"
+
+namespace jaxheap {
+
+// a -> (q, r, columns), or (r, columns) in mode r
+JAXHEAP_HANDLER(pivoted_qr) {
+  const std::string_view mode = call.Text("mode");
+  Require(mode == "reduced" || mode == "complete" || mode == "r",
+          "mode must be reduced, complete or r");
+  const size_t has_q = mode != "r";
+  call.RequireCounts(1, 2 + has_q);
+  const int64_t m = call.Rows(0), n = call.Columns(0), k = mode == "complete" ? m : std::min(m, n);
+  call.Run(PivotedProblem{call.Batch(), m, n, k, call.Input(0, m, n), call.Output(has_q, k, n),
+                          has_q ? call.Output(0, m, k) : nullptr, nullptr, nullptr,
+                          call.Output(has_q + 1, 2, n)});
+}
+
+// a -> (r, generators, rows, columns)
+JAXHEAP_HANDLER(pivoted_factor) {
+  call.RequireCounts(1, 4);
+  const int64_t m = call.Rows(0), n = call.Columns(0), k = std::min(m, n);
+  call.Run(PivotedProblem{call.Batch(), m, n, k, call.Input(0, m, n), call.Output(0, k, n), nullptr,
+                          call.Output(1, m, k), call.Output(2, 2, m), call.Output(3, 2, n)});
+}
+
+}  // namespace jaxheap
