@@ -15,6 +15,7 @@ from ._engines.methods import resolve_method
 from ._engines.plan import Plan
 from ._heap.rotations import KINDS
 from ._rules import qr as rules
+from ._rules.factored import pivoted_qr
 
 
 class QRResult(NamedTuple):
@@ -41,7 +42,15 @@ class QLResult(NamedTuple):
     L: Array
 
 
-for _result in (QRResult, QLResult):
+class PivotedQRResult(NamedTuple):
+    """The factors of A[..., P] = QR, as `qr(a, pivoting=True)` returns them."""
+
+    Q: Array
+    R: Array
+    P: Array
+
+
+for _result in (QRResult, QLResult, PivotedQRResult):
     jax.export.register_namedtuple_serialization(
         _result, serialized_name=f"jaxheap.{_result.__name__}"
     )
@@ -68,11 +77,14 @@ def _diagonal_kinds(kind: str | Sequence[str], m: int, n: int) -> str:
     return letters.ljust(min(m, n), "G")
 
 
-def _factors(a: Array, plan: Plan, mirror: bool) -> tuple[Array, ...]:
+def _factors(a: Array, plan: Plan, mirror: bool, pivoting: bool) -> tuple[Array, ...]:
     if a.size == 0:
         size = len(a) if plan.mode == "complete" else 0
         r = jnp.zeros_like(a, shape=(size, a.shape[1]))
-        return (r,) if plan.mode == "r" else (jnp.eye(len(a), size, dtype=a.dtype), r)
+        q = [] if plan.mode == "r" else [jnp.eye(len(a), size, dtype=a.dtype)]
+        return *q, r, *([jnp.arange(a.shape[1], dtype=jnp.int32)] if pivoting else [])
+    if pivoting:
+        return pivoted_qr(a, plan)
     if mirror:
         return tuple(map(jnp.flip, rules.qr(jnp.flip(a), plan)))
     return rules.qr(a, plan)
@@ -87,23 +99,28 @@ def _decompose(
     path: str,
     method: str,
     autodiff: str,
+    pivoting: bool,
 ) -> Any:
     a = checks.as_matrix("a", a)
     checks.choice("mode", mode, ("reduced", "complete", triangle))
     checks.choice("autodiff", autodiff, ("reverse", "forward"))
+    checks.choice("pivoting", pivoting, (False, True))
     kinds = _diagonal_kinds(kind, *a.shape[-2:])
     plan = Plan("r" if mode == triangle else mode, kinds, path, resolve_method(method, path))
-    factors = _run(a, plan, triangle == "l")
+    factors = _run(a, plan, triangle == "l", bool(pivoting))
+    if pivoting:
+        return factors if mode == "r" else PivotedQRResult(*factors)
     if mode == triangle:
         return factors[0]
     return QRResult(*factors) if triangle == "r" else QLResult(*factors)
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def _run(a: Array, plan: Plan, mirror: bool) -> tuple[Array, ...]:
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _run(a: Array, plan: Plan, mirror: bool, pivoting: bool) -> tuple[Array, ...]:
     dtype = checks.result_dtype(a)
-    factors = over_batch(partial(_factors, plan=plan, mirror=mirror), [checks.widen(a, dtype)], [2])
-    return tuple(x.astype(dtype) for x in factors)
+    one = partial(_factors, plan=plan, mirror=mirror, pivoting=pivoting)
+    factors = over_batch(one, [checks.widen(a, dtype)], [2])
+    return tuple(x if x.dtype == jnp.int32 else x.astype(dtype) for x in factors)
 
 
 @overload
@@ -111,6 +128,7 @@ def qr(
     a: ArrayLike,
     mode: Literal["r"],
     *,
+    pivoting: Literal[False] = ...,
     kind: str | Sequence[str] = ...,
     path: str = ...,
     method: str = ...,
@@ -121,6 +139,7 @@ def qr(
     a: ArrayLike,
     mode: Literal["reduced", "complete"] = "reduced",
     *,
+    pivoting: Literal[False] = ...,
     kind: str | Sequence[str] = ...,
     path: str = ...,
     method: str = ...,
@@ -131,20 +150,55 @@ def qr(
     a: ArrayLike,
     mode: str,
     *,
+    pivoting: Literal[False] = ...,
     kind: str | Sequence[str] = ...,
     path: str = ...,
     method: str = ...,
     autodiff: str = ...,
 ) -> QRResult | Array: ...
+@overload
+def qr(
+    a: ArrayLike,
+    mode: Literal["r"],
+    *,
+    pivoting: Literal[True],
+    kind: str | Sequence[str] = ...,
+    path: str = ...,
+    method: str = ...,
+    autodiff: str = ...,
+) -> tuple[Array, Array]: ...
+@overload
+def qr(
+    a: ArrayLike,
+    mode: Literal["reduced", "complete"] = "reduced",
+    *,
+    pivoting: Literal[True],
+    kind: str | Sequence[str] = ...,
+    path: str = ...,
+    method: str = ...,
+    autodiff: str = ...,
+) -> PivotedQRResult: ...
+@overload
+def qr(
+    a: ArrayLike,
+    mode: str = ...,
+    *,
+    pivoting: bool,
+    kind: str | Sequence[str] = ...,
+    path: str = ...,
+    method: str = ...,
+    autodiff: str = ...,
+) -> QRResult | Array | PivotedQRResult | tuple[Array, Array]: ...
 def qr(
     a: ArrayLike,
     mode: str = "reduced",
     *,
+    pivoting: bool = False,
     kind: str | Sequence[str] = "positive",
     path: str = "weak",
     method: str = "auto",
     autodiff: str = "reverse",
-) -> QRResult | Array:
+) -> QRResult | Array | PivotedQRResult | tuple[Array, Array]:
     """Decompose a = QR by heap transforms, with Q unitary and R upper triangular.
 
     Args:
@@ -152,6 +206,9 @@ def qr(
             precision is computed in float32 and returned in its own dtype.
         mode: With k = min(m, n), "reduced" gives Q (..., m, k) and R (..., k, n); "complete" gives
             Q (..., m, m) and R (..., m, n); "r" gives R (..., k, n) alone and does not form Q.
+        pivoting: Whether each stage takes the column of largest remaining norm, the first of
+            equals. Then a[..., P] = QR, and |diag(R)| falls and reveals the rank. Derivatives hold
+            P fixed.
         kind: "positive" makes diag(R) real and ≥ 0, so the reduced factors are unique and smooth at
             every matrix of full rank. "T", "M" or "G" uses that basic rotation throughout. A string
             or sequence of min(m − 1, n) such letters gives each stage its own.
@@ -163,6 +220,7 @@ def qr(
 
     Returns:
         The named tuple `(Q, R)`, or R in mode "r". Entries below the diagonal of R are exactly 0.
+        With pivoting, `(Q, R, P)` or `(R, P)`, where P has shape (..., n) and dtype int32.
 
     Raises:
         TypeError: If `a` is not an array of a supported dtype.
@@ -174,8 +232,10 @@ def qr(
         >>> print(r.round(3))
         [[ 5. 10.]
          [ 0.  5.]]
+        >>> print(jh.qr(jnp.array([[3.0, 2.0], [4.0, 11.0]]), pivoting=True).P)
+        [1 0]
     """
-    return _decompose(a, "r", mode, kind, path, method, autodiff)
+    return _decompose(a, "r", mode, kind, path, method, autodiff, pivoting)
 
 
 @overload
@@ -219,7 +279,8 @@ def ql(
 ) -> QLResult | Array:
     """Decompose a = QL, the mirror image of `qr`: stage 0 heaps the last column in the last row.
 
-    The arguments, shapes and errors are those of `qr`, with mode "l" in place of "r".
+    The arguments, shapes and errors are those of `qr`, with mode "l" in place of "r", and
+    without `pivoting`.
 
     Returns:
         The named tuple `(Q, L)`, or L in mode "l". L is exactly 0 above the diagonal that ends in
@@ -230,4 +291,4 @@ def ql(
         [[ 5.  0.]
          [10.  5.]]
     """
-    return _decompose(a, "l", mode, kind, path, method, autodiff)
+    return _decompose(a, "l", mode, kind, path, method, autodiff, False)

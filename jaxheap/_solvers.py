@@ -1,155 +1,78 @@
 """The public factorisation and solvers."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from . import _factorization
 from ._base import checks
-from ._base.batching import over_batch
-from ._base.matrices import pad_rows
 from ._engines.methods import resolve_method
+from ._factorization import Factorization, as_damping, as_real, as_right_hand_side, map_columns
 from ._rules import solvers
-from ._rules.solvers import Factors
 
 
-def _as_right_hand_side(b: ArrayLike, a: Array, *allowed_rows: int) -> Array:
-    """b as in `jnp.linalg.solve`: one vector, or a batch of matrices."""
-    b = checks.as_array("b", b, ("m",))
-    if b.shape[-2:][0] not in allowed_rows:
-        rows = " or ".join(map(str, sorted(set(allowed_rows))))
+def as_rtol(rtol: ArrayLike | None, pivoting: bool, batch: tuple[int, ...]) -> Array | None:
+    """`rtol` for a batch of matrices, checked together with `pivoting`."""
+    checks.choice("pivoting", pivoting, (False, True))
+    if rtol is not None and not pivoting:
+        raise ValueError(f"rtol needs pivoting=True; got rtol={rtol!r:.60} and pivoting=False")
+    array = as_real("rtol", rtol)
+    if array is None:
+        return None
+    if not any(isinstance(x, Array) for x in jax.tree.leaves(rtol)) and not np.all(
+        np.asarray(rtol) >= 0
+    ):
+        raise ValueError(f"rtol must be at least 0; got {rtol!r:.60}")
+    if checks.batch_shape(a=batch, rtol=array.shape) != batch:
         raise ValueError(
-            f"b must have shape (m,) or (..., m, columns) with m = {rows}, for a of shape "
-            f"{a.shape}; got {b.shape}. For a batch of vectors, pass b[..., None]."
+            f"rtol must be one number, or one for each matrix in a batch of shape {batch}; "
+            f"got shape {array.shape}"
         )
-    checks.batch_shape(a=a.shape[:-2], b=b.shape[:-2])
-    return b
+    return array
 
 
-def _map_columns(
-    function: Callable[..., Array], matrices: list[Array], b: Array, dtype: np.dtype
-) -> Array:
-    """`function(*matrices, b)` over the batch, for a result of `dtype`; b may be a vector."""
-    arrays = [checks.widen(x, dtype) for x in (*matrices, b[:, None] if b.ndim == 1 else b)]
-    result = over_batch(function, arrays, [2] * len(arrays)).astype(dtype)
-    return result[..., 0] if b.ndim == 1 else result
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Factorization:
-    """The positive QR of a batch of m×n matrices, with Q kept as heap transforms.
-
-    Make one with `factorize`. It is a pytree of O(mn) entries, so it passes through `jit`, `vmap`
-    and `scan`; its leaves are private. In the methods, b is one vector or has shape
-    (..., rows, columns), with batch axes that broadcast with the matrix's. They raise ValueError
-    for other shapes, and are differentiable in the matrix and in b, in both modes.
-
-    Example:
-        >>> f = jh.factorize(jnp.array([[3.0], [4.0]]))
-        >>> print(f.apply_q(f.r).round(3))
-        [[3.]
-         [4.]]
-    """
-
-    _a: Array
-    _factors: Factors
-    _solving_factors: Factors | None  # unless they are the same
-    _singular: Array
-    _dtype: np.dtype = field(metadata={"static": True})
-    _method: str = field(metadata={"static": True})
-
-    @property
-    def r(self) -> Array:
-        """R, of shape (..., min(m, n), n).
-
-        It is that of `qr(a, "r")`, though with fewer digits for many thousands of rows.
-        """
-        attach = partial(solvers.differentiable_r, method=self._method)
-        return over_batch(attach, [self._a, self._factors.r], [2, 2]).astype(self._dtype)
-
-    def apply_q(self, b: ArrayLike) -> Array:
-        """Qb, with m rows. Q is complete if b has m rows, and reduced if b has min(m, n)."""
-        m, n = self._a.shape[-2:]
-        return self._apply(_as_right_hand_side(b, self._a, m, min(m, n)), False)
-
-    def apply_qh(self, b: ArrayLike) -> Array:
-        """Qᴴb for the complete Q, with m rows. The first min(m, n) belong to the reduced Q."""
-        return self._apply(_as_right_hand_side(b, self._a, self._a.shape[-2]), True)
-
-    def solve(self, b: ArrayLike) -> Array:
-        """The x with n rows that `lstsq(a, b)` describes; NaN if a lacks full rank.
-
-        Unlike `lstsq`, it cannot rescale the rows of a square matrix. If they differ greatly in
-        size it loses digits, and then gives NaN.
-        """
-        return self._solve(_as_right_hand_side(b, self._a, self._a.shape[-2]))
-
-    def _result_dtype(self, b: Array) -> np.dtype:
-        return checks.result_dtype(jnp.zeros((), self._dtype), b)
-
-    @partial(jax.jit, static_argnums=2)
-    def _apply(self, b: Array, adjoint: bool) -> Array:
-        def one(a: Array, generators: Array, b: Array) -> Array:
-            return solvers.apply_q(a, generators, pad_rows(b, len(a)), self._method, adjoint)
-
-        return _map_columns(one, [self._a, self._factors.generators], b, self._result_dtype(b))
-
-    @jax.jit
-    def _solve(self, b: Array) -> Array:
-        def one(a: Array, r: Array, generators: Array, singular: Array, b: Array) -> Array:
-            return solvers.solve(a, Factors(r, generators), singular != 0, b, self._method)
-
-        factors = self._solving_factors or self._factors
-        return _map_columns(one, [self._a, *factors, self._singular], b, self._result_dtype(b))
-
-
-def factorize(a: ArrayLike, *, method: str = "auto") -> Factorization:
+def factorize(
+    a: ArrayLike, *, pivoting: bool = False, rtol: ArrayLike | None = None, method: str = "auto"
+) -> Factorization:
     """Factor a once, to apply Q or to solve many times without forming Q.
 
     Args:
         a: Shape (..., m, n), real or complex.
+        pivoting: Whether to pivot on the columns, as in `qr`. The result then has `rank` and
+            `permutation` too, and solves systems of any rank.
+        rtol: With pivoting, the limit for the rank, as in `lstsq`.
         method: "auto", "scan", "analytic" or "native", as in `qr`.
 
     Returns:
         A pytree with `r`, `apply_q(b)`, `apply_qh(b)` and `solve(b)`.
 
     Raises:
-        TypeError: If `a` is not an array of a supported dtype.
-        ValueError: If `a` has fewer than two axes, or `method` is not one of the above.
+        TypeError: If an argument is not an array of a supported dtype.
+        ValueError: If `a` has fewer than two axes, an option is not one of the above, or `rtol` is
+            negative or comes without pivoting.
         RuntimeError: If `method="native"` and the kernel is unavailable.
 
     Example:
         >>> f = jh.factorize(jnp.array([[3.0, 2.0], [4.0, 11.0]]))
         >>> print(f.solve(jnp.array([7.0, 26.0])).round(3))
         [1. 2.]
+        >>> print(jh.factorize(jnp.ones((3, 2)), pivoting=True).rank)
+        1
     """
-    return _factorize(checks.as_matrix("a", a), resolve_method(method))
-
-
-@partial(jax.jit, static_argnums=1)
-def _factorize(a: Array, method: str) -> Factorization:
-    def one(a: Array) -> tuple[Factors, Factors | None, Array]:
-        factors = solvers.factor(a, method)
-        other = None if solvers.solves_by_own_factors(a) else solvers.factor_for_solving(a, method)
-        return factors, other, solvers.is_singular(other or factors, method)
-
-    dtype = checks.result_dtype(a)
-    a = checks.widen(a, dtype)
-    factors, solving_factors, singular = over_batch(one, [a], [2])
-    return Factorization(a, factors, solving_factors, singular, dtype, method)
+    a = checks.as_matrix("a", a)
+    rtol = as_rtol(rtol, pivoting, a.shape[:-2])
+    return _factorization.factorize(a, rtol, bool(pivoting), resolve_method(method))
 
 
 def solve(a: ArrayLike, b: ArrayLike, *, method: str = "auto") -> Array:
     """Solve ax = b for a square a of full rank.
 
-    This is `lstsq` for square matrices, with the same arguments, derivatives and errors. A matrix
-    that is singular to working precision gives NaN.
+    This is `lstsq` for square matrices, with the same shapes, derivatives and errors. A matrix that
+    is singular to working precision gives NaN: use `lstsq(a, b, pivoting=True)` for those.
 
     Returns:
         x, of shape (..., n) if b is a vector and (..., n, columns) otherwise.
@@ -164,16 +87,32 @@ def solve(a: ArrayLike, b: ArrayLike, *, method: str = "auto") -> Array:
     return lstsq(a, b, method=method)
 
 
-def lstsq(a: ArrayLike, b: ArrayLike, *, method: str = "auto") -> Array:
-    """The x that minimises ‖ax − b‖, and the shortest such x if a is wide.
+def lstsq(
+    a: ArrayLike,
+    b: ArrayLike,
+    *,
+    pivoting: bool = False,
+    rtol: ArrayLike | None = None,
+    damping: ArrayLike | None = None,
+    method: str = "auto",
+) -> Array:
+    """The x that minimises ‖ax − b‖, and the shortest such x if there are many.
 
-    The matrix must have full rank. One that lacks it, to working precision, gives NaN. The solution
-    is differentiated implicitly, in a and b, in both modes.
+    By default the matrix must have full rank, and one that lacks it, to working precision, gives
+    NaN: use `pivoting=True` for those, or `damping`. The solution is differentiable in a, b and
+    `damping`, in both modes, and transposes in b.
 
     Args:
         a: Shape (..., m, n), real or complex.
         b: One vector of shape (m,), or shape (..., m, columns) with batch axes that broadcast with
             a's, as in `jnp.linalg.solve`.
+        pivoting: Whether to pivot on the columns and sort the rows. That gives pinv(a) @ b for any
+            rank, and suits rows of very different weight. Derivatives are those of the
+            pseudo-inverse at constant rank.
+        rtol: With pivoting, the rows of R are dropped from the first R[i, i] ≤ rtol·R[0, 0] on; 0
+            drops only exact zeros. The default is (16 + min(m, n))·ε. One number, or one for each
+            matrix.
+        damping: A real λ, to minimise ‖ax − b‖² + λ²‖x‖². Its axes broadcast with the batch axes.
         method: "auto", "scan", "analytic" or "native", as in `qr`.
 
     Returns:
@@ -181,19 +120,36 @@ def lstsq(a: ArrayLike, b: ArrayLike, *, method: str = "auto") -> Array:
 
     Raises:
         TypeError: If an argument is not an array of a supported dtype.
-        ValueError: If the shapes do not fit, or `method` is not one of the above.
+        ValueError: If the shapes do not fit, an option is not one of the above, or `rtol` is
+            negative or comes without pivoting.
         RuntimeError: If `method="native"` and the kernel is unavailable.
 
     Example:
         >>> a = jnp.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])
         >>> print(jh.lstsq(a, jnp.array([1.0, 3.0, 5.0])).round(3))
         [1. 2.]
+        >>> print(jh.lstsq(jnp.ones((3, 2)), jnp.array([1.0, 3.0, 5.0]), pivoting=True).round(3))
+        [1.5 1.5]
     """
     a = checks.as_matrix("a", a)
-    return _lstsq(a, _as_right_hand_side(b, a, a.shape[-2]), resolve_method(method))
+    b, method = as_right_hand_side(b, a, a.shape[-2]), resolve_method(method)
+    rtol, damping = as_rtol(rtol, pivoting, a.shape[:-2]), as_damping(damping, a, b)
+    if pivoting or damping is not None:
+        return _by_factors(a, b, rtol, damping, bool(pivoting), method)
+    return _lstsq(a, b, method)
 
 
 @partial(jax.jit, static_argnums=2)
 def _lstsq(a: Array, b: Array, method: str) -> Array:
+    dtype = checks.result_dtype(a, b)
     one = partial(solvers.factor_and_solve, method=method)
-    return _map_columns(one, [a], b, checks.result_dtype(a, b))
+    return map_columns(one, b, dtype, (checks.widen(a, dtype), a.ndim - 2))
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _by_factors(
+    a: Array, b: Array, rtol: Array | None, damping: Array | None, pivoting: bool, method: str
+) -> Array:
+    dtype = checks.result_dtype(a, b)
+    factors = _factorization.factorize(checks.widen(a, dtype), rtol, pivoting, method, False)
+    return replace(factors, _dtype=dtype)._solve(b, damping)

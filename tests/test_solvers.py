@@ -21,6 +21,7 @@ from support import (
     needs_native,
     numerical_gradient,
     pairing,
+    positive_qr,
     quick,
     slope,
 )
@@ -79,7 +80,7 @@ def test_right_hand_sides_broadcast_as_in_numpy(a_batch, b_shape):
 def test_a_factorisation_is_a_small_pytree():
     a, b = gaussian((2, 200, 3)), gaussian((4, 200), seed=1)
     f = jh.factorize(a)
-    assert sum(x.size for x in jax.tree.leaves(f)) < 3 * a.size
+    assert sum(x.size for x in jax.tree.leaves(f)) < 5 * a.size
     assert "200,200" not in str(jax.make_jaxpr(lambda f: (f.apply_qh(b[0]), f.apply_q(b[0])))(f))
 
     def solve_each(f):
@@ -178,6 +179,80 @@ def test_very_long_matrices_and_their_gradients(wide):
     assert_close(x, [np.linalg.pinv(a) @ b] * 2, 5000 * eps(REAL))
     expected = slope(lambda a: np.sum((np.linalg.pinv(a) @ b) ** 2), a, da)
     assert_close(pairing(gradient, da), expected, SLOPE_TOLERANCE)
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype", "weight"),
+    cases(
+        [("native", COMPLEX, 1)], [("analytic", REAL, 1), ("scan", REAL, 1), ("native", REAL, 0)]
+    ),
+)
+def test_a_very_tall_q_is_differentiated_without_being_formed(method, dtype, weight):
+    point, direction = (gaussian((53, 3), dtype, seed) for seed in (0, 1))
+    cotangents = gaussian((2, 53), dtype, 2)
+    point[2:20, :2] *= weight
+
+    def function(point):
+        f = jh.factorize(point[:, :2], method=method)
+        return jnp.stack([f.apply_q(point[:, 2]), f.apply_qh(point[:, 2])])
+
+    def twin(point):
+        q = reference.qr(point[:, :2], "complete")[0]
+        return np.stack([q @ point[:, 2], dagger(q) @ point[:, 2]])
+
+    def both(point):
+        return jax.jvp(function, (point,), (direction,))[1], jax.vjp(function, point)[1](cotangents)
+
+    compiled = quick(both).lower(point).compile()
+    (tangent, gradient), expected = compiled(point), slope(twin, point, direction)
+    assert "53,53" not in compiled.as_text()
+    assert_close(tangent, expected, SLOPE_TOLERANCE)
+    assert_close(pairing(gradient, direction), pairing(cotangents, expected), SLOPE_TOLERANCE)
+
+
+@pytest.mark.parametrize(
+    ("method", "n"), cases([("native", 5), ("native", 70)], [("analytic", 5), ("analytic", 70)])
+)
+def test_rows_of_any_size_in_a_stored_or_large_system(method, n):
+    base, x = gaussian((n, n), np.float32) + 3 * np.eye(n), gaussian((n, 2), np.float32, 1)
+    scales = 2.0 ** np.random.default_rng(0).integers(-40, 40, (3, n, 1))
+    scales[0] = 1
+    a, b = np.float32(scales * base), np.float32(scales * (base @ x))
+
+    def solutions(a, b):
+        return jh.factorize(a, method=method).solve(b), jh.solve(a, b, method=method)
+
+    found = quick(lambda a, b: (solutions(a, b), jax.lax.map(lambda y: solutions(*y), (a, b))))(
+        a, b
+    )
+    tolerance = 10 * np.linalg.cond(base) * eps(np.float32)
+    assert_close(found, [np.broadcast_to(x, (3, n, 2))] * 4, tolerance)
+
+
+@pytest.mark.parametrize("method", cases([("native",)], [("analytic",), ("scan",)]))
+def test_stored_factors_keep_their_digits_on_long_columns(method):
+    a = np.float32(1 + 1e-3 * gaussian((200_000, 2)) * [1, 300])
+    b = a.sum(axis=1)
+
+    @jax.jit
+    def run(a, b):
+        f = jh.factorize(a, method=method)
+        return f.r, f.apply_qh(b)[:2], f.apply_q(f.r), f.solve(b), jh.lstsq(a, b, method=method)
+
+    *found, x, y = run(a, b)
+    q, r = positive_qr(a)
+    assert_close(found, (r, q.T @ b, a), 8 * eps(np.float32))
+    assert_close((x, y), [np.ones(2)] * 2, 4 * np.linalg.cond(a) * eps(np.float32))
+
+
+@needs_native
+@pytest.mark.parametrize("shape", [(1, 40, 30), (1, 3000, 2), (20, 6, 3)])
+def test_a_nan_in_b_stays_in_its_column(shape):
+    a, b = gaussian(shape), gaussian((shape[1], 3), seed=1)
+    b[0, 0] = np.nan
+    x = np.asarray(jh.lstsq(a, b))
+    assert np.isnan(x[..., 0]).all()
+    assert_close(x[..., 1:], np.linalg.pinv(a) @ b[:, 1:], 1000 * eps(REAL))
 
 
 def test_hessian_and_batched_gradient_of_a_fit():

@@ -1,212 +1,165 @@
-"""Linear systems on one factorised matrix, differentiated implicitly.
+"""Linear systems on one matrix, differentiated as its pseudo-inverse.
 
-Every operation here solves an equation that is written in terms of A. `lax.custom_linear_solve`
-differentiates that equation, to any order, and only ever calls the factors to solve it. So the
-factors themselves need no derivative, and the kernel can apply them.
+Write P = T⁺, and S = I − TP and N = I − PT for the projections that reject its two ranges. At
+constant rank (Golub and Pereyra, 1973):
+
+    dP = −P dT P + P Pᴴ dTᴴ S + N dTᴴ Pᴴ P,        dS = −S dT P − Pᴴ dTᴴ S.
+
+With Tᴴ for T, these give dPᴴ and dN. So the four operators hold their own derivatives, to any
+order, and the factors that apply them need none. With damping, T has λI below it.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.lax import stop_gradient
+from jax import Array
 
-from .._base.arithmetic import (
-    adjoint_of,
-    dagger,
-    exponent,
-    largest_exponent,
-    magnitude,
-    matmul,
-    power_of_two,
-    times,
-)
-from .._engines import factored, rank
-from .._engines.methods import suits_lanes
-from .._engines.native import Kernel
-from .._engines.plan import Plan
-from .._engines.qr import decompose
-from .._engines.rank import longest_sum
-from .._engines.substitution import substitute
-from .qr import qr
+from .._base.arithmetic import dagger, matmul, times
+from .._base.matrices import pad_rows
+from .._engines import systems
+from .._engines.systems import System
+from .mechanism import Arrays, Operation, Sparse
 
 
-class Factors(NamedTuple):
-    """The positive QR of a matrix: R, and the generators of the stages that make up Q."""
-
-    r: Array
-    generators: Array
-
-
-def factor(a: Array, method: str) -> Factors:
-    """Factor a, without derivative."""
-    (m, n), a = a.shape, stop_gradient(a)
-    if a.size == 0:
-        return Factors(jnp.zeros_like(a, shape=(0, n)), jnp.zeros_like(a, shape=(m, 0)))
-    return Factors(*factored.factor(a, method))
-
-
-def _solves_by_formed_q(rows: int, columns: int) -> bool:
-    """Generators run their sums down whole columns, and very long sums lose digits."""
-    return rows > longest_sum(columns) and columns > 0
+def solve(
+    a: Array, system: System, damping: Array | None, b: Array, method: str, adjoint: bool = False
+) -> Array:
+    """a⁺b, or a⁺ᴴb, in the dtype of b. With damping λ, (aᴴa + λ²I)⁻¹aᴴ stands for a⁺."""
+    m, n = a.shape
+    size = m if adjoint else n
+    if a.size == 0 or b.size == 0:
+        return jnp.zeros_like(b, shape=(size, b.shape[1]))
+    reduction = in_dtype(system.reduction(damping, method), b.dtype)
+    t = (dagger(a) if m < n else a).astype(b.dtype)
+    if damping is not None:
+        damping = damping.astype(b.real.dtype)
+    leaves, tree = jax.tree.flatten((t, damping, reduction))
+    rows, adjoint = len(t) + (0 if damping is None else min(m, n)), adjoint != (m < n)
+    operator = _Operator(tree, rows, method, system.pivots is not None, adjoint, rejects=False)
+    return operator(*leaves, b if adjoint else pad_rows(b, rows))[0][:size]
 
 
-def solves_by_own_factors(a: Array) -> bool:
-    """Whether `factor_for_solving` gives what `factor` gives."""
-    return len(a) >= a.shape[1] and not _solves_by_formed_q(*a.shape)
-
-
-def factor_for_solving(a: Array, method: str) -> Factors:
-    """The factors that `solve` needs: those of a, or of aᴴ if a is wide.
-
-    If that matrix is very tall, its reduced Q stands in place of the generators.
-    """
-    tall = stop_gradient(dagger(a) if len(a) < a.shape[1] else a)
-    if _solves_by_formed_q(*tall.shape):
-        return Factors(*decompose(tall, _plan(tall, "reduced", method))[::-1])
-    return factor(tall, method)
-
-
-def is_singular(factors: Factors, method: str) -> Array:
-    """Whether the matrix lacks full rank, from `factor_for_solving`. The shape is (1, 1)."""
-    if factors.r.size == 0:
-        return jnp.zeros_like(factors.r, dtype=bool, shape=(1, 1))
-    return rank.is_singular(factors.r, len(factors.generators), method)
-
-
-def _plan(a: Array, mode: str, method: str) -> Plan:
-    return Plan(mode, "M" * min(a.shape), "weak", method)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(2,))
-def differentiable_r(a: Array, r: Array, method: str) -> Array:
-    """The stored R, with its derivative in a."""
-    return r
-
-
-@differentiable_r.defjvp
-def _(method: str, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    a, r = primals
-    if a.size == 0:
-        return r, jnp.zeros_like(r)
-    _, (dr,) = jax.jvp(lambda a: qr(a, _plan(a, "r", method)), (a,), tangents[:1])
-    return differentiable_r(a, r, method), dr
-
-
-def _implicit(
-    equation: Callable[[Any], Any],
-    rhs: Any,
-    solve: Callable[[Any], Any],
-    solve_adjoint: Callable[[Any], Any],
-) -> Any:
-    """The x for which the linear `equation(x)` is `rhs`."""
-    conj = partial(jax.tree.map, jnp.conj)
-    return lax.custom_linear_solve(
-        equation, rhs, lambda _, b: solve(b), lambda _, b: conj(solve_adjoint(conj(b)))
+def in_dtype(factors: Any, dtype: Any) -> Any:
+    """A pytree with its floating leaves converted."""
+    return jax.tree.map(
+        lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.inexact) else x, factors
     )
 
 
-def _q_and_qh(generators: Array, method: str) -> list[Callable[[Array], Array]]:
-    generators = stop_gradient(generators)
-    return [partial(factored.apply, generators, method=method, adjoint=x) for x in (False, True)]
+@dataclass(frozen=True)
+class _Operator(Operation):
+    """P or S, or if `adjoint` Pᴴ or N. The operands are the leaves of (T, λ, reduction), and b."""
+
+    tree: Any
+    rows: int
+    method: str
+    truncated: bool
+    adjoint: bool
+    rejects: bool
+
+    def __repr__(self) -> str:
+        return "the solution of a linear system"
+
+    @property
+    def linear(self) -> tuple[int, ...]:
+        return (self.tree.num_leaves,)
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        return self.linear
+
+    def value(self, *operands: Array) -> Arrays:
+        (_, _, reduction), b = self.tree.unflatten(operands[:-1]), operands[-1]
+        if self.rejects:
+            return [reduction.reject(b, self.method, self.truncated, self.adjoint)]
+        return [reduction.invert(b, self.rows, self.method, self.truncated, self.adjoint)]
+
+    def transpose(self, operands: Any, cotangents: Any) -> Sparse:
+        adjoint = self if self.rejects else replace(self, adjoint=not self.adjoint)
+        return [jnp.conj(adjoint(*operands[:-1], jnp.conj(cotangents[0]))[0])]
+
+    def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
+        (*leaves, b), (result,) = residuals
+        (dt, d_damping, _), db = self.tree.unflatten(tangents[:-1]), tangents[-1]
+        if dt is None and d_damping is None:
+            return [None if db is None else self(*leaves, db)[0]]
+        m, k = leaves[0].shape
+
+        def run(y: Array, *, rejects: bool = False, mirrored: bool = False) -> Array:
+            return replace(self, rejects=rejects, adjoint=self.adjoint != mirrored)(*leaves, y)[0]
+
+        def change(y: Array, *, mirrored: bool = False) -> Array:
+            """dT·y or dTᴴ·y."""
+            if self.adjoint != mirrored:
+                terms = [] if dt is None else [_product(dagger(dt), y[:m])]
+                terms += [] if d_damping is None else [times(y[m:], d_damping)]
+            else:
+                terms = [] if dt is None else [pad_rows(_product(dt, y), self.rows)]
+                terms += (
+                    [] if d_damping is None else [jnp.pad(times(y, d_damping), ((m, 0), (0, 0)))]
+                )
+            return sum(terms[1:], terms[0])
+
+        moved = change(run(b) if self.rejects else result)
+        excess = -moved if db is None else db - moved
+        if self.rejects:
+            return [run(excess, rejects=True) - run(change(result, mirrored=True), mirrored=True)]
+        # At full rank N vanishes, and for a square T so does S.
+        has_s, has_n = self.truncated or self.rows > k, self.truncated
+        if has_n if self.adjoint else has_s:
+            excess += run(change(run(b, rejects=True), mirrored=True), mirrored=True)
+        tangent = run(excess)
+        if has_s if self.adjoint else has_n:
+            turned = change(run(result, mirrored=True), mirrored=True)
+            tangent += run(turned, rejects=True, mirrored=True)
+        return [tangent]
 
 
-def apply_q(a: Array, generators: Array, b: Array, method: str, adjoint: bool) -> Array:
-    """Qb or Qᴴb for the complete Q: each is the solution of an equation in the other."""
-    if a.size == 0 or b.size == 0:
-        return b
-
-    def differentiable_qh(y: Array) -> Array:
-        plan = _plan(a, "reduced", method)
-        q = qr(a, plan)[0]
-        top = matmul(dagger(q), y)
-        if len(top) == len(y):
-            return top
-        # Only the basis of the remaining columns needs the derivative of the stages themselves.
-        rest = plan.stages.apply_qh(plan.stages.factor(a)[1], y - matmul(q, top))
-        return jnp.concatenate([top, rest[len(top) :]])
-
-    q, qh = _q_and_qh(generators, method)
-    if adjoint:
-        return _implicit(adjoint_of(differentiable_qh), b, qh, q)
-    return _implicit(differentiable_qh, b, q, qh)
+def _product(x: Array, y: Array) -> Array:
+    """x @ y. For one column, XLA fuses this form, and the outer product that is its transpose."""
+    return (x * y.T).sum(axis=1, keepdims=True) if y.shape[1] == 1 else matmul(x, y)
 
 
-def solve(a: Array, factors: Factors, singular: Array, b: Array, method: str) -> Array:
-    """a⁺b, from `factor_for_solving(a)`. NaN if a `is_singular`."""
-    (m, n), r = a.shape, stop_gradient(factors.r)
-    if a.size == 0 or b.size == 0:
-        return jnp.zeros_like(b, shape=(n, b.shape[1]))
-    q, qh = _q_and_qh(factors.generators, method)
+@dataclass(frozen=True)
+class _InSteps(Operation):
+    """a⁺b, differentiated by way of stored factors."""
 
-    def divide(y: Array, adjoint: bool = False) -> Array:
-        return jnp.where(singular, jnp.nan, substitute(r, y, method, adjoint=adjoint))
+    method: str
 
-    if m == n:
-        return _implicit(
-            partial(matmul, a), b, lambda y: divide(qh(y)), lambda y: q(divide(y, True))
-        )
-
-    # For a tall T, the Hermitian system s + Tx = f, Tᴴs = g holds both problems. With g = 0, x is
-    # the least-squares solution of Tx = f. With f = 0, s is the shortest solution of Tᴴs = g.
-    tall, k = (a, n) if m > n else (dagger(a), m)
-
-    def equation(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-        s, x = unknowns
-        return s + matmul(tall, x), matmul(dagger(tall), s)
-
-    def solve_both(rhs: tuple[Array, Array]) -> tuple[Array, Array]:
-        g = divide(rhs[1], True)
-        if _solves_by_formed_q(*tall.shape):
-            basis = stop_gradient(factors.generators)
-            excess = matmul(dagger(basis), rhs[0]) - g
-            return rhs[0] - matmul(basis, excess), divide(excess)
-        f = qh(rhs[0])
-        return q(jnp.concatenate([g, f[k:]])), divide(f[:k] - g)
-
-    zeros = jnp.zeros_like(b, shape=(n, b.shape[1]))
-    s, x = _implicit(equation, (b, zeros) if m > n else (zeros, b), solve_both, solve_both)
-    return x if m > n else s
+    def expansion(self, *operands: Array) -> Arrays:
+        a, b = operands
+        system = systems.factor(a, self.method).tabulated(self.method)
+        return [solve(a, system, None, b, self.method)]
 
 
-def _equation_scales(a: Array) -> Array:
-    """A power of two for each row of a square matrix, which evens out their sizes.
+class _AtOnce(_InSteps):
+    """The same, valued by one call: small systems spend most of their time between steps."""
 
-    QR is indifferent to the scale of columns, but would take a tiny row for rounding error. A row's
-    size may be read off directly, or relative to each column's largest entry; next to zeros, either
-    can mislead. Both bound log|det a| by a sum of sizes of rows and columns: take the tighter one.
-    """
-    sizes = magnitude(a)
-    e = jnp.where(sizes == 0, -4 * largest_exponent(a.dtype), exponent(sizes))
-    columns, rows = e.max(axis=0, keepdims=True), e.max(axis=1, keepdims=True)
-    relative = (e - columns).max(axis=1, keepdims=True)
-    direct = rows.sum() + (e - rows).max(axis=0).sum() < relative.sum() + columns.sum()
-    return power_of_two(jnp.where(direct, rows.max() - rows, -relative), a.dtype)
+    @property
+    def linear(self) -> tuple[int, ...]:
+        return (1,)
 
+    @property
+    def columns(self) -> tuple[int, ...]:
+        return (1,)
 
-def _in_steps(a: Array, b: Array, method: str) -> Array:
-    if a.shape[0] == a.shape[1] > 0:
-        scale = _equation_scales(a)
-        a, b = times(a, scale), times(b, scale)
-    factors = factor_for_solving(a, method)
-    return solve(a, factors, is_singular(factors, method), b, method)
+    def value(self, *operands: Array) -> Arrays:
+        return [systems.solve_at_once(operands[0], operands[1], self.method)]
 
+    def transpose(self, operands: Any, cotangents: Any) -> Sparse:
+        a, y = operands[0], jnp.conj(cotangents[0])
+        system = systems.factor(a, self.method)
+        return [jnp.conj(solve(a, system, None, y, self.method, adjoint=True))]
 
-# Small systems spend most of their time between steps. Derivatives still take them.
-_in_one_call = Kernel(
-    "solve",
-    lambda a, b, method: [_in_steps(a, b, method)],
-    lambda a, b: [(a[1], b[1])],
-    pays=suits_lanes,
-    by_column=True,
-)
+    def _differentiate(self, operands: Arrays, tangents: Sparse) -> tuple[Arrays, Sparse]:
+        # The rule for a linear operand would factor a once more for the tangent.
+        return _InSteps(self.method)._differentiate(operands, tangents)
 
 
 def factor_and_solve(a: Array, b: Array, method: str) -> Array:
-    """a⁺b."""
-    if method in ("auto", "native") and a.size and b.size and solves_by_own_factors(a):
-        return _in_one_call(a, b, method=method)[0]
-    return _in_steps(a, b, method)
+    """a⁺b for a matrix of full rank."""
+    if method in ("auto", "native") and b.size and len(a) >= a.shape[1] > 0:
+        return _AtOnce(method)(a, b)[0]
+    return solve(a, systems.factor(a, method), None, b, method)

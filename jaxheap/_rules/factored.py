@@ -1,0 +1,186 @@
+"""Factors that were computed without a derivative, given that of the positive QR."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from .._base.arithmetic import balancer, dagger, matmul, over, times
+from .._base.matrices import pad_rows
+from .._engines import factored, pivoted
+from .._engines.factored import Factors
+from .._engines.plan import Plan
+from .._engines.rank import negligible_columns
+from .._engines.stages import Stages
+from . import qr as rules
+from .mechanism import Arrays, Operation, Sparse
+
+
+def _positive(a: Array, mode: str, method: str) -> Plan:
+    return Plan(mode, "M" * min(a.shape), "weak", method)
+
+
+class _Known(rules._Factors):
+    """Takes (A, Q, R) to (Q, R). Below full rank, factorising again could give another Q."""
+
+    def value(self, *operands: Array) -> Arrays:
+        return operands[1:]
+
+    def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
+        return super().pushforward(residuals, tangents[:1])
+
+    def pullback(self, residuals: Any, cotangents: Sparse, wanted: Sequence[bool]) -> Sparse:
+        return *super().pullback(residuals, cotangents, wanted[:1]), None, None
+
+
+def pivoted_qr(a: Array, plan: Plan) -> tuple[Array, ...]:
+    """(Q, R, p), or (R, p) in mode "r". Derivatives hold p fixed."""
+    if plan == _positive(a, plan.mode, plan.method):
+        return _Pivoted(plan)(a)
+    # The remaining norms, and so the order, are the same for every kind and path.
+    order = pivoted.decompose(stop_gradient(a), "r", plan.method)[1]
+    return *rules.qr(pivoted.take(a, order, 1), plan), order
+
+
+@dataclass(frozen=True)
+class _Pivoted(Operation):
+    plan: Plan
+
+    def value(self, *operands: Array) -> Arrays:
+        return pivoted.decompose(operands[0], self.plan.mode, self.plan.method)
+
+    def expansion(self, *operands: Array) -> Arrays:
+        (a,), only_r = operands, self.plan.mode == "r"
+        plan = replace(self.plan, mode="reduced") if only_r else self.plan
+        q, r, order = pivoted.decompose(stop_gradient(a), plan.mode, plan.method)
+        return *_Known(plan)(pivoted.take(a, order, 1), q, r)[only_r:], order
+
+
+def _formed(a: Array, factors: Factors, method: str, columns: int) -> Arrays:
+    """The reduced or the complete Q, and R."""
+    r, generators = stop_gradient((factors.r, factors.q.generators))
+    plan = _positive(a, "reduced" if columns == len(r) else "complete", method)
+    return _Known(plan)(a, factored.form(generators, columns, method), pad_rows(r, columns))
+
+
+def stored_r(a: Array, factors: Factors, method: str) -> Array:
+    """The R of a."""
+    if a.size == 0:
+        return factors.r
+    leaves, tree = jax.tree.flatten(factors)
+    return _StoredR(tree, method)(a, *leaves)[0]
+
+
+@dataclass(frozen=True)
+class _StoredR(Operation):
+    tree: Any
+    method: str
+
+    def value(self, *operands: Array) -> Arrays:
+        return [self.tree.unflatten(operands[1:]).r]
+
+    def expansion(self, *operands: Array) -> Arrays:
+        a, factors = operands[0], self.tree.unflatten(operands[1:])
+        return _formed(a, factors, self.method, len(factors.r))[1:]
+
+
+def apply_q(a: Array, factors: Factors, b: Array, method: str, adjoint: bool) -> Array:
+    """Qb or Qᴴb for the complete Q of a. A short b stands for itself above zeros."""
+    if a.size == 0 or b.size == 0:
+        return pad_rows(b, len(a))
+    leaves, tree = jax.tree.flatten(factors)
+    return _Apply(tree, method, adjoint, len(b))(a, *leaves, b)[0]
+
+
+@dataclass(frozen=True)
+class _Apply(Operation):
+    """Q or Qᴴ, for Q cut to its leading `width` columns. The operands are A, its factors and b.
+
+    The derivative forms those columns, unless they would far outnumber A's. Then write Q = [Q₁ Q₂],
+    y = [y₁; y₂] and z = Q₂y₂. As QᴴdQ is skew-Hermitian,
+
+        dQ·y = dQ₁y₁ − Q·dQᴴz,        dQᴴ·Qy = dQᴴz − Qᴴ·dQ₁y₁.
+
+    dQ₁ has a closed form. Only dQ₂ᴴz, which tells how the stages choose their basis, needs the
+    derivative of the stages.
+    """
+
+    tree: Any
+    method: str
+    adjoint: bool
+    width: int
+
+    def __repr__(self) -> str:
+        return "apply_qh" if self.adjoint else "apply_q"
+
+    @property
+    def linear(self) -> tuple[int, ...]:
+        return (1 + self.tree.num_leaves,)
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        return self.linear
+
+    def value(self, *operands: Array) -> Arrays:
+        a, *leaves, b = operands
+        result = self.tree.unflatten(leaves).q.apply(pad_rows(b, len(a)), self.method, self.adjoint)
+        return [result[: self.width] if self.adjoint else result]
+
+    def transpose(self, operands: Any, cotangents: Any) -> Sparse:
+        adjoint = replace(self, adjoint=not self.adjoint)
+        return [jnp.conj(adjoint(*operands[:-1], jnp.conj(cotangents[0]))[0])]
+
+    def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
+        (a, *leaves, b), (result,) = residuals
+        da, db, factors = tangents[0], tangents[-1], self.tree.unflatten(leaves)
+        own = None if db is None else self(a, *leaves, db)[0]
+        if da is None:
+            return [own]
+        k, y = len(factors.r), result if self.adjoint else b
+        columns = self.width if self.width <= 6 * k + 32 else k
+        dq = jax.jvp(lambda a: _formed(a, factors, self.method, columns)[0], (a,), (da,))[1]
+        if columns == self.width:
+            tangent = matmul(dagger(dq) if self.adjoint else dq, b)
+        else:
+            (z,) = replace(self, adjoint=False)(a, *leaves, jnp.pad(y[k:], ((k, 0), (0, 0))))
+            turn = jnp.concatenate([matmul(dagger(dq), z), _spin(a, factors.r, z, da, self.method)])
+            along = matmul(dq, y[:k])
+            first, second = (turn, along) if self.adjoint else (along, turn)
+            tangent = first - self(a, *leaves, second)[0]
+        return [tangent if own is None else tangent + own]
+
+
+def _spin(a: Array, r: Array, z: Array, da: Array, method: str) -> Array:
+    """dQ₂ᴴz for a tall matrix. Below full rank Q₂ has no derivative, and holds still."""
+    k, scale = len(r), balancer(z)
+    deficient = negligible_columns(r, len(a), method).any()
+
+    def rotated(a: Array) -> Array:
+        leading = jnp.where(deficient, jnp.eye(len(a), k, dtype=a.dtype), times(a, balancer(a)))
+        stages = _positive(a, "r", method).stages
+        return _Triangularize(stages)(jnp.hstack([leading, times(z, scale)]))[0][k:, k:]
+
+    return over(jax.jvp(rotated, (a,), (da,))[1], scale)
+
+
+@dataclass(frozen=True)
+class _Triangularize(Operation):
+    """The stages on a balanced matrix, with a pullback that keeps no matrix for each stage."""
+
+    stages: Stages
+
+    def value(self, *operands: Array) -> Arrays:
+        return self.stages.triangularize(operands[0])[:1]
+
+    def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
+        return operands[0]
+
+    def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
+        return jax.jvp(self.value, (residuals,), tuple(tangents))[1]
+
+    def pullback(self, residuals: Any, cotangents: Any, wanted: Sequence[bool]) -> Sparse:
+        return [self.stages.pullback(*self.stages.triangularize(residuals), cotangents[0])]
