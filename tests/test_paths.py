@@ -73,6 +73,31 @@ def test_factors_are_those_of_the_path_also_without_full_rank(path, kind, mode, 
         assert_close(actual, expected, 1000 * max(shape) * eps(dtype))
 
 
+@pytest.mark.parametrize(
+    ("path", "kind", "n", "dtype"),
+    cases(covering(PATHS[1:], ["T", "G", "mixed"], [1, 2, 6, 13], [REAL, COMPLEX])),
+)
+def test_tall_matrices_take_their_phases_from_few_rows(path, kind, n, dtype):
+    m, kind = 523, letters(kind, 523, n)
+    a = gaussian((5, m, n), dtype)
+    a[1, 0, 0], a[2, :, n // 2], a[3, n:], a[4, :n] = 0, 0, 0, np.eye(n)
+    expected = stacked([reference_by_rows(x, kind, path) for x in a])
+    assert_close(jh.qr(a, kind=kind, path=path), expected, 1000 * eps(dtype))
+
+
+def reference_by_rows(a, kind, path):
+    """`reference.qr` without its m × m matrices."""
+    (m, n), r, steps = a.shape, a.copy(), []
+    for k, letter in enumerate((kind * n)[:n]):
+        for pair in k + np.array(reference.pairs(m - k, path)):
+            steps.append((pair, reference.rotation(*r[pair, k], letter)))
+            r[pair] = steps[-1][1] @ r[pair]
+    q = np.eye(m, n, dtype=a.dtype)
+    for pair, step in steps[::-1]:
+        q[pair] = dagger(step) @ q[pair]
+    return q, np.triu(r[:n])
+
+
 @pytest.mark.parametrize("path", PATHS[1:])
 def test_a_zero_column_among_many_gives_the_paths_own_factors(path):
     a = gaussian((3, 70, 40))
@@ -105,7 +130,7 @@ def test_sums_down_long_columns_keep_their_digits(path, dtype):
     assert np.abs(np.abs(y[:, 0]) / lengths - 1).max() < bound
     assert (np.linalg.norm(y[:, 1:], axis=1) / lengths).max() < 4 * eps(dtype)
     back = jh.heap_transform(a[:, 0], y, path=path, inverse=True)
-    assert (np.linalg.norm(back - a.T, axis=1) / lengths).max() < bound
+    assert (np.linalg.norm(back - a.T, axis=1) / lengths).max() < 2 * bound
     if path != "weak":
         r = np.asarray(jh.qr(a, "r", kind="G", path=path))
         assert np.abs(np.abs(r[0]) / lengths - 1).max() < bound

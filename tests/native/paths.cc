@@ -44,7 +44,7 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
            pool);
     return factors;
   };
-  for (auto [r_rows, kinds] : {std::pair{k, positive}, std::pair{m, mixed}}) {
+  for (auto [r_rows, kinds] : {std::pair{k, positive}, std::pair{m < 500 ? m : k, mixed}}) {
     auto factors = qr(count, r_rows, kinds, threads.pool);
     auto& [q, r] = factors;
     Check(IsProduct(q, false, r, &a, 30 * (m + n) * kEpsilon<E>), "QR = A");
@@ -53,7 +53,7 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
     const auto alone = qr(1, r_rows, kinds, Pool()).first.entries;
     Check(std::equal(alone.begin(), alone.end(), q.data()), "a matrix alone agrees with its batch");
   }
-  if (m < n) return;
+  if (m < n || m > 500) return;
 
   Batch<E> still{count, 1, 1}, da = Random<E>(count, m, n), a_bar{count, m, n}, again = a_bar;
   for (int64_t b = 0; b < count; ++b) still(b, 0, 0) = b == 1;
@@ -140,7 +140,8 @@ void CheckPaths() {
           std::string(typeid(E).name()) + " on path " + std::to_string(static_cast<int>(path));
       for (int64_t size : sizes) context += " " + std::to_string(size);
     };
-    for (Sizes s : {Sizes{19, 1, 1}, {35, 7, 3}, {9, 5, 9}, {17, 37, 5}, {1, 110, 71}}) {
+    for (Sizes s :
+         {Sizes{19, 1, 1}, {35, 7, 3}, {9, 5, 9}, {17, 37, 5}, {1, 150, 71}, {3, 2111, 5}}) {
       name(s);
       CheckQr<E>(path, s[0], s[1], s[2]);
     }

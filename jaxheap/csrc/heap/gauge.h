@@ -9,6 +9,13 @@
 
 namespace jaxheap::JAXHEAP_ISA::paths {
 
+// StripCells for a pair, whose steps cost more to start and to finish.
+template <class N>
+int64_t MotionCells(int64_t columns) {
+  return Max<int64_t>(kIsComplex<N> ? 4 : 8,
+                      Min<int64_t>(columns / kPerCell<N> / 4, kIsComplex<N> ? 8 : 16));
+}
+
 template <class N>
 class Gauge {
  public:
@@ -20,8 +27,8 @@ class Gauge {
       : p_(problem),
         push_(p_.rule == Rule::kPushforward),
         stages_(arena, p_.path, p_.m, p_.n, true),
-        a_(p_.m, p_.n, 2 * StripCells<N>(p_.n / 2)),
-        q2_(p_.m, p_.q2_motion ? p_.m - p_.n : 0, 2 * StripCells<N>((p_.m - p_.n) / 2)),
+        a_(p_.m, p_.n, MotionCells<N>(p_.n)),
+        q2_(p_.m, p_.q2_motion ? p_.m - p_.n : 0, MotionCells<N>(p_.m - p_.n)),
         torques_(arena, p_.n),
         motions_(arena.Take<Motion<N>>(stages_.Offset(p_.n))),
         work_(arena.Take<Cell>(push_ ? 0 : a_.count * a_.Cells())),
@@ -117,19 +124,22 @@ class Gauge {
 
   // Q₂ comes from undoing the stages, so its motions and torques are those of −Q₂.
   void MoveQ2(Group unit, int64_t task, const Scratch& scratch) const {
-    const Pair<Cell> pair{q2_.In(scratch.values, task), q2_.In(scratch.motions, task)};
-    const int64_t first = p_.n + q2_.First(task), end = p_.n + q2_.First(task + 1);
+    const int64_t index = q2_.count - 1 - task;
+    const int64_t first = p_.n + q2_.First(index), end = p_.n + q2_.First(index + 1);
+    const Pair<Cell> whole{q2_.In(scratch.values, index), q2_.In(scratch.motions, index)};
+    // On the weak path, no column of Q₂ reaches below the diagonal of Q.
+    const Pair<Cell> pair = whole.Rows(0, p_.path == Path::kWeak ? end : p_.m);
     StartQ(stages_, pair.values, first, end);
     for (int64_t j = first; j < end; ++j) {
       SetEntry(pair.values[j], j - first, Negative(GetEntry<N>(pair.values[j], j - first)));
     }
     if (push_) {
-      pair.motions.Clear();
+      whole.motions.Clear();
       for (int64_t k = p_.n - 1; k >= 0; --k) Move(stages_, k, true, p_.rule, pair, MotionsOf(k));
-      return Store(p_.q2_motion, unit, q2_, task, pair.motions);
+      return Store(p_.q2_motion, unit, q2_, index, whole.motions);
     }
     for (int64_t k = p_.n - 1; k >= 0; --k) Turn<true>(stages_, k, pair.values);
-    MoveStrip<true>(p_.q2_motion, unit, q2_, task, pair.motions);
+    MoveStrip<true>(p_.q2_motion, unit, q2_, index, whole.motions);
     Conjugate(pair.motions);
     for (int64_t k = 0; k < p_.n; ++k) AddTorques(task, k, false, pair, scratch);
   }
@@ -137,7 +147,7 @@ class Gauge {
   void AddTorques(int64_t task, int64_t k, bool undo, const Pair<Cell>& pair,
                   const Scratch& scratch) const {
     Move(stages_, k, undo, p_.rule, pair, scratch.torques);
-    torques_.Add(task, k, scratch.torques + 1, MotionsOf(k) + 1, p_.m - k - 1);
+    torques_.Add(task, k, scratch.torques + 1, MotionsOf(k) + 1, pair.values.rows - k - 1);
   }
 
   // The strips go from right to left: a generator's cotangent needs the torques of later columns.
@@ -175,7 +185,8 @@ class Gauge {
 template <class E>
 void MoveGauge(const GaugeProblem& p, const Pool& pool) {
   const double columns = 0.6 * p.n + (p.q2_motion ? p.m - p.n : 0);
-  InBestLayout<Gauge, E>(p, pool, {2.0 * p.n, 2 * StepsOf(p.m, p.n), 2 * columns, 2 * p.m * columns});
+  InBestLayout<Gauge, E>(p, pool,
+                         {2.0 * p.n, 2 * StepsOf(p.m, p.n), 2 * columns, 2 * p.m * columns});
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA::paths

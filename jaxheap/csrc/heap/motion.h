@@ -46,83 +46,104 @@ JAXHEAP_INLINE N Total(CellFor<N> x) {
   }
 }
 
-// Adds the motion of each step of a leg to the tangents of its results.
-template <class N, class Cell>
-JAXHEAP_NOINLINE void Nudge(const Leg& leg, const Pair<Cell>& rows, const Motion<N>* motions) {
-  using V = RealOf<Cell>;
-  const Pair<Cell> pair = rows;
-  for (int64_t t = 0, i = leg.i, j = leg.j; t < leg.count; ++t, i += leg.di, j += leg.dj) {
-    Motion<N> motion = motions[j];
-    Cell turn = Broadcast<Cell>(motion.turn);
-    const Cell *h = pair.values[i], *e = pair.values[j];
-    Cell *dh = pair.motions[i], *de = pair.motions[j];
-    for (int64_t w = 0; w < pair.values.width; ++w) {
-      Cell x = h[w], y = e[w];
-      Cell dx = MulAdd<false, true>(turn, y, dh[w]), dy = MulAdd<true>(turn, x, de[w]);
-      if constexpr (kIsComplex<N>) {
-        const V heap = Splat<V>(motion.heap), rest = Splat<V>(motion.rest);
-        dx = {Fma<true>(heap, x.im, dx.re), Fma(heap, x.re, dx.im)};
-        dy = {Fma<true>(rest, y.im, dy.re), Fma(rest, y.re, dy.im)};
-      }
-      dh[w] = dx, de[w] = dy;
-    }
+// Adds a step's motion to the tangents of its results h and e.
+template <class Cell>
+JAXHEAP_INLINE void Nudge(const Motion<Cell>& motion, Cell h, Cell e, Cell& dh, Cell& de) {
+  dh = MulAdd<false, true>(motion.turn, e, dh), de = MulAdd<true>(motion.turn, h, de);
+  if constexpr (kIsComplex<Cell>) {
+    dh = {Fma<true>(motion.heap, h.im, dh.re), Fma(motion.heap, h.re, dh.im)};
+    de = {Fma<true>(motion.rest, e.im, de.re), Fma(motion.rest, e.re, de.im)};
   }
 }
 
-// The transpose of Nudge: the torque on each step of a leg.
-template <class N, class Cell>
-JAXHEAP_NOINLINE void Measure(const Leg& leg, const Pair<Cell>& rows, Motion<N>* torques) {
+// The transpose of Nudge: adds to the torque on a step.
+template <class Cell>
+JAXHEAP_INLINE void Measure(Motion<Cell>& torque, Cell h, Cell e, Cell gh, Cell ge) {
+  // Each cell adds one term to `turn`, which keeps the chain of dependent additions short.
+  torque.turn = Plus(torque.turn, MulAdd<true, true>(h, ge, Mul(Conj(gh), e)));
+  if constexpr (kIsComplex<Cell>) {
+    torque.heap += Fma<true>(h.im, gh.re, h.re * gh.im);
+    torque.rest += Fma<true>(e.im, ge.re, e.re * ge.im);
+  }
+}
+
+// Takes both halves of a pair through the steps of a leg, or back, and beside the results of each
+// step reads its motion or writes its torque. Without a stage, the steps themselves do nothing.
+template <bool kUndo, bool kPull, class N, class Cell>
+JAXHEAP_NOINLINE void MoveLeg(const PolarStage<N>* stage, const Leg& steps, const Pair<Cell>& rows,
+                              Motion<N>* motions) {
   using R = RealOf<N>;
   using V = RealOf<Cell>;
+  const Leg leg = steps;
   const Pair<Cell> pair = rows;
+  const int64_t width = pair.values.width;
   for (int64_t t = 0, i = leg.i, j = leg.j; t < leg.count; ++t, i += leg.di, j += leg.dj) {
-    const Cell *h = pair.values[i], *e = pair.values[j];
-    const Cell *gh = pair.motions[i], *ge = pair.motions[j];
-    Cell up = Cell(), down = Cell();
-    [[maybe_unused]] V heap = V(), rest = V();
-    for (int64_t w = 0; w < pair.values.width; ++w) {
-      Cell x = h[w], y = e[w], gx = gh[w], gy = ge[w];
-      up = MulAdd<false, true>(gx, y, up), down = MulAdd<false, true>(x, gy, down);
+    Cell *h = pair.values[i], *e = pair.values[j], *gh = pair.motions[i], *ge = pair.motions[j];
+    const V c = Splat<V>(stage ? stage->cosine[j] : Splat<R>(1));
+    const V s = Splat<V>(stage ? stage->sine[j] : R());
+    V ii = c, ij = s, ji = -s, jj = c;
+    // A leaf's sign is folded into the step. A complex phase takes a pass of its own.
+    auto phase = [&](int64_t row, Cell* value, Cell* motion, V& a, V& b) JAXHEAP_LAMBDA {
+      Cell u = Broadcast<Cell>(kUndo ? Conj(stage->phase[row]) : stage->phase[row]);
       if constexpr (kIsComplex<N>) {
-        heap = Fma<true>(x.im, gx.re, Fma(x.re, gx.im, heap));
-        rest = Fma<true>(y.im, gy.re, Fma(y.re, gy.im, rest));
+        (void)a, (void)b;
+        for (int64_t w = 0; w < width; ++w)
+          value[w] = Mul(u, value[w]), motion[w] = Mul(u, motion[w]);
+      } else {
+        (void)value, (void)motion, a *= u, b *= u;
+      }
+    };
+    auto phases = [&]() JAXHEAP_LAMBDA {
+      if (leg.first_leaf) phase(i, h, gh, ii, ji);
+      if (leg.second_leaf) phase(j, e, ge, ij, jj);
+    };
+    auto turn = [&](Cell& x, Cell& y) JAXHEAP_LAMBDA {
+      Cell first = AddScaled(kUndo ? ji : ij, y, Times(x, ii));
+      y = AddScaled(kUndo ? ij : ji, x, Times(y, jj)), x = first;
+    };
+    if (!kUndo || !kIsComplex<N>) phases();
+    Motion<Cell> motion = Motion<Cell>();
+    if constexpr (!kPull) {
+      motion.turn = Broadcast<Cell>(motions[j].turn);
+      if constexpr (kIsComplex<N>) {
+        motion.heap = Splat<V>(motions[j].heap), motion.rest = Splat<V>(motions[j].rest);
       }
     }
-    torques[j].turn = Total<N>(Minus(up, down));
-    if constexpr (kIsComplex<N>) torques[j].heap = Total<R>(heap), torques[j].rest = Total<R>(rest);
+    for (int64_t w = 0; w < width; ++w) {
+      Cell x = h[w], y = e[w], gx = gh[w], gy = ge[w];
+      if (!kUndo) turn(x, y), turn(gx, gy);
+      kPull ? Measure(motion, x, y, gx, gy) : Nudge(motion, x, y, gx, gy);
+      if (kUndo) turn(x, y), turn(gx, gy);
+      h[w] = x, e[w] = y, gh[w] = gx, ge[w] = gy;
+    }
+    if constexpr (kPull) {
+      motions[j].turn = Total<N>(motion.turn);
+      if constexpr (kIsComplex<N>) {
+        motions[j].heap = Total<R>(motion.heap), motions[j].rest = Total<R>(motion.rest);
+      }
+    }
+    if (kUndo && kIsComplex<N>) phases();
   }
 }
 
 // Takes both halves of a pair through stage k, or back. A pushforward reads the stage's `motions`,
-// and a pullback writes its torques there. Going back, those have the wrong sign for the first, and
-// going forth for the second. If `leaks`, the motions that gather them follow: see PushGenerator.
+// and a pullback writes its torques there. Where the map itself undoes the stage, both have the
+// opposite sign. If `leaks`, the motions that gather those follow: see PushGenerator.
 template <class N, class Cell>
 JAXHEAP_NOINLINE void Move(const PolarStages<N>& stages, int64_t k, bool undo, Rule rule,
                            const Pair<Cell>& rows, Motion<N>* motions, bool leaks = false) {
-  const PolarStage<N> stage = stages[k];
+  const PolarStage<N> stage = stages.Above(rows.values.rows, k);
   const int64_t n = stage.route.rows;
   const Pair<Cell> pair = rows.Rows(k, n);
-  auto visit = [&](const Leg& leg, Motion<N>* own) JAXHEAP_LAMBDA {
-    rule == Rule::kPullback ? Measure(leg, pair, own) : Nudge(leg, pair, own);
-  };
-  const Leg gathering{0, 1, 0, 1, leaks ? n - 1 : 0, false, false};
-  if (undo) visit(gathering, motions + n);
+  const bool pull = rule == Rule::kPullback;
+  const auto move = undo ? (pull ? MoveLeg<true, true, N, Cell> : MoveLeg<true, false, N, Cell>)
+                         : (pull ? MoveLeg<false, true, N, Cell> : MoveLeg<false, false, N, Cell>);
+  const Leg gathering{0, 1, 0, 1, n - 1, false, false};
+  if (undo && leaks) move(nullptr, gathering, pair, motions + n);
   if (!undo) TurnLone(stage, false, pair.values), TurnLone(stage, false, pair.motions);
-  stage.route.ForEachLeg(undo, [&](Leg leg) JAXHEAP_LAMBDA {
-    // The steps in a leg of the tree are independent. In a chain each overwrites the last heap.
-    const int64_t pieces = stage.route.path == Path::kTree ? 1 : std::exchange(leg.count, 1);
-    for (int64_t piece = 0; piece < pieces; ++piece, leg.i += leg.di, leg.j += leg.dj) {
-      if (undo) {
-        visit(leg, motions);
-        TurnLeg<true>(stage, leg, pair.values), TurnLeg<true>(stage, leg, pair.motions);
-      } else {
-        TurnLeg<false>(stage, leg, pair.values), TurnLeg<false>(stage, leg, pair.motions);
-        visit(leg, motions);
-      }
-    }
-  });
+  stage.route.ForEachLeg(undo, [&](const Leg& leg) { move(&stage, leg, pair, motions); });
   if (undo) TurnLone(stage, true, pair.values), TurnLone(stage, true, pair.motions);
-  if (!undo) visit(gathering, motions + n);
+  if (!undo && leaks) move(nullptr, gathering, pair, motions + n);
 }
 
 // x / size, and 0 where the size is: whatever has no derivative is held still.

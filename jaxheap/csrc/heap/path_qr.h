@@ -71,7 +71,7 @@ class PathQr {
 
   PathQr(Arena& arena, const PathQrProblem& problem)
       : p_(problem),
-        stages_(arena, p_.path, p_.m, Min(p_.m, p_.n), false),
+        stages_(arena, p_.path, p_.m, Min(p_.m, p_.n), false, p_.phases_only),
         a_(p_.m, p_.n, StripCells<N>(p_.n)),
         q_(p_.m, p_.q ? p_.r_rows : 0, StripCells<N>(p_.r_rows)) {}
 
@@ -97,9 +97,8 @@ class PathQr {
     V* units = reinterpret_cast<V*>(cells.data + a_.Cells());
     MoveStrip<true>(p_.a, unit, a_, index, cells);
     Balance<kHeadroom<V>>(cells, units, units + cells.width);
-    auto apply = [&](int64_t k, int64_t c) JAXHEAP_LAMBDA {
-      Turn<false>(stages_, k, cells.Cells(c, cells.width - c));
-    };
+    auto apply = [&](int64_t k, int64_t c)
+                     JAXHEAP_LAMBDA { Turn<false>(stages_, k, cells.Cells(c, cells.width - c)); };
     Eliminate(stages_, p_.kinds, cells, first, end, ready, apply, [](int64_t) {});
     const int64_t heaps = Min(end, stages_.count);
     for (int64_t i = 0; i < heaps; ++i) ScaleRow(stages_.Owed(i), r[i], r.width);
@@ -120,68 +119,6 @@ template <class E>
 void ByRotations(const PathQrProblem& p, const Pool& pool) {
   const double k = Min(p.m, p.n), columns = p.n - 0.4 * k + (p.q ? p.r_rows - 0.4 * k : 0);
   InBestLayout<PathQr, E>(p, pool, {k, StepsOf(p.m, k), columns, 1.0 * p.m * Max(p.n, p.r_rows)});
-}
-
-// Whether no diagonal entry of a positive k × n triangle could be a rounded zero.
-template <class E>
-bool ClearlyRegular(const E* r, int64_t k, int64_t n) {
-  using T = RealOf<E>;
-  const T limit = PowerOfTwo<T, -2 * kFractionBits<T> / 3>();
-  const T* parts = reinterpret_cast<const T*>(r);
-  const int64_t size = k * n * (1 + kIsComplex<E>);
-  T least = Re(r[0]), largest = 0;
-  for (int64_t j = 1; j < k; ++j) least = Min(least, Re(r[j * n + j]));
-  Vector<T> wide = Vector<T>();
-  int64_t at = 0;
-  for (; at + kLanes<T> <= size; at += kLanes<T>) wide = Max(wide, Abs(LoadVector(parts + at)));
-  for (; at < size; ++at) largest = Max(largest, Abs(parts[at]));
-  if (least > limit * largest && !Any(limit * wide >= least)) return true;
-  // The columns may merely differ in scale.
-  for (int64_t i = 0; i < k; ++i) {
-    for (int64_t j = i; j < k; ++j) {
-      if (!(Re(r[j * n + j]) > limit * Magnitude(r[i * n + j]))) return false;
-    }
-  }
-  return true;
-}
-
-// At full rank the reduced positive factors do not depend on the path, and the weak path's closed
-// form takes half the arithmetic. So only the other matrices need their own path.
-template <class E>
-void Decompose(const PathQrProblem& p, const Pool& pool) {
-  const int64_t k = Min(p.m, p.n);
-  bool positive = p.r_rows == k;
-  for (int64_t j = 0; j < k; ++j) positive &= p.kinds[j] == 'M';
-  if (!positive) return ByRotations<E>(p, pool);
-
-  constexpr bool kSingle = kIsSingle<RealOf<E>>;
-  QrProblem weak{};
-  weak.batch = p.batch, weak.m = p.m, weak.n = p.n, weak.r_rows = k;
-  weak.a = p.a, weak.r = p.r, weak.q = p.q;
-  RunOn<Isa::JAXHEAP_ISA>(
-      kIsComplex<E> ? (kSingle ? kComplex64 : kComplex128) : (kSingle ? kFloat32 : kFloat64), weak,
-      pool);
-
-  const int64_t a_size = p.m * p.n, r_size = k * p.n, q_size = p.q ? p.m * k : 0;
-  const Array<int64_t> doubtful(1, p.batch);
-  PathQrProblem rest = p;
-  rest.batch = 0;
-  for (int64_t b = 0; b < p.batch; ++b) {
-    if (!ClearlyRegular(static_cast<E*>(p.r) + b * r_size, k, p.n)) doubtful(0, rest.batch++) = b;
-  }
-  if (rest.batch == 0 || rest.batch == p.batch) return ByRotations<E>(rest, pool);
-
-  const Array<E> a(rest.batch, a_size), r(rest.batch, r_size), q(rest.batch, q_size);
-  for (int64_t i = 0; i < rest.batch; ++i) {
-    std::memcpy(&a(i, 0), static_cast<const E*>(p.a) + doubtful(0, i) * a_size, a_size * sizeof(E));
-  }
-  rest.a = a.data, rest.r = r.data, rest.q = p.q ? q.data : nullptr;
-  ByRotations<E>(rest, pool);
-  for (int64_t i = 0; i < rest.batch; ++i) {
-    std::memcpy(static_cast<E*>(p.r) + doubtful(0, i) * r_size, &r(i, 0), r_size * sizeof(E));
-    if (!p.q) continue;
-    std::memcpy(static_cast<E*>(p.q) + doubtful(0, i) * q_size, &q(i, 0), q_size * sizeof(E));
-  }
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA::paths

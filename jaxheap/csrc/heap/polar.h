@@ -85,7 +85,12 @@ struct PolarStage {
   Plane<RealOf<N>> norm;  // of the heap after each step; only for derivatives
 };
 
-// The first `count` stages on `rows` rows. Stage k counts its rows from row k.
+// A pivot on the tree path depends on 2^d rows of the stage that is d before its own, and no
+// others.
+inline int64_t RowsBehindPivot(int64_t d) { return int64_t{1} << Min<int64_t>(d, 62); }
+
+// The first `count` stages on `rows` rows. Stage k counts its rows from row k. With `pivots_only`,
+// they leave out the rows that no pivot on the tree path depends on.
 template <class N>
 class PolarStages {
  public:
@@ -95,11 +100,13 @@ class PolarStages {
   const Path path;
   const int64_t rows, count;
 
-  PolarStages(Arena& arena, Path path, int64_t rows, int64_t count, bool with_norms)
+  PolarStages(Arena& arena, Path path, int64_t rows, int64_t count, bool with_norms,
+              bool pivots_only = false)
       : path(path),
         rows(rows),
         count(count),
         with_norms_(with_norms),
+        pivots_only_(pivots_only),
         phases_(Plane<N>::Take(arena, Offset(count))),
         owed_(Plane<N>::Take(arena, rows)),
         cosines_(Plane<R>::Take(arena, Offset(count))),
@@ -110,9 +117,12 @@ class PolarStages {
 
   // The number of rows in all the stages before k.
   JAXHEAP_INLINE int64_t Offset(int64_t k) const { return k * rows - (k * (k - 1) >> 1); }
-  JAXHEAP_INLINE PolarStage<N> operator[](int64_t k) const {
+  JAXHEAP_INLINE PolarStage<N> operator[](int64_t k) const { return Above(rows, k); }
+  // Stage k without the rows from `bottom` on. The weak path can stop anywhere.
+  JAXHEAP_INLINE PolarStage<N> Above(int64_t bottom, int64_t k) const {
     const int64_t at = Offset(k);
-    return {Route(path, rows - k), phases_.From(at), cosines_.From(at), sines_.From(at),
+    const int64_t own = pivots_only_ ? Min(bottom - k, RowsBehindPivot(count - 1 - k)) : bottom - k;
+    return {Route(path, own), phases_.From(at), cosines_.From(at), sines_.From(at),
             norms_.From(with_norms_ ? at : 0)};
   }
   // What a stored row must be multiplied by, after the stages generated so far.
@@ -125,11 +135,11 @@ class PolarStages {
   // Builds stage k from column(j), the generator as stored. Returns its norm.
   template <class Column>
   JAXHEAP_INLINE R Generate(int64_t k, char kind, const Column& column) const {
-    const Plane<N> entries = phases_.From(Offset(k));
+    const PolarStage<N> stage = (*this)[k];
     R largest = R();
-    for (int64_t j = 0; j < rows - k; ++j) {
+    for (int64_t j = 0; j < stage.route.rows; ++j) {
       N entry = column(j);
-      entries.Set(j, entry);
+      stage.phase.Set(j, entry);
       largest = Max(largest, Magnitude(entry));
     }
     return Build(k, kind, ScaleOf<kHeadroom<R>>(largest));
@@ -216,9 +226,8 @@ class PolarStages {
 
   // From the phases that G leaves to those of T or M.
   static JAXHEAP_INLINE void LeavePhases(const Route& route, bool signs, Plane<N> owed) {
-    auto heap = [&](int64_t j) JAXHEAP_LAMBDA {
-      return signs ? FromReal<N>(Sign(owed[j])) : One<N>();
-    };
+    auto heap = [&](int64_t j)
+                    JAXHEAP_LAMBDA { return signs ? FromReal<N>(Sign(owed[j])) : One<N>(); };
     route.ForEachStep(false, [&](int64_t i, int64_t j, bool i_leaf, bool j_leaf) JAXHEAP_LAMBDA {
       if (!j_leaf) owed.Set(j, heap(j));
       if (signs && i_leaf) owed.Set(j, Mul(owed[j], Times(owed[i], Sign(owed[i]))));
@@ -226,7 +235,7 @@ class PolarStages {
     owed.Set(0, heap(0));
   }
 
-  const bool with_norms_;
+  const bool with_norms_, pivots_only_;
   const Plane<N> phases_, owed_;
   const Plane<R> cosines_, sines_, norms_, sizes_, lengths_;
 };

@@ -83,7 +83,8 @@ JAXHEAP_INLINE void TurnLone(const PolarStage<N>& stage, bool undo, const Matrix
 constexpr int64_t kLongChain = 32, kChainCells = 16;
 
 // So a long chain keeps the heap as high + low, and adds to `low` only what a step changes:
-// keep·h = h − h·take² / (1 + keep). A steep step, which forgets most of the heap, is taken plainly.
+// keep·h = h − h·take² / (1 + keep). A steep step, which forgets most of the heap, is taken
+// plainly.
 template <bool kUndo, class N, class Cell>
 JAXHEAP_NOINLINE void TurnChain(const PolarStage<N>& stage, const Matrix<Cell> cells) {
   using R = RealOf<N>;
@@ -137,7 +138,7 @@ JAXHEAP_NOINLINE void TurnChain(const PolarStage<N>& stage, const Matrix<Cell> c
 // Stage k on the rows from k down.
 template <bool kUndo, class N, class Cell>
 JAXHEAP_NOINLINE void Turn(const PolarStages<N>& stages, int64_t k, const Matrix<Cell>& matrix) {
-  const PolarStage<N> stage = stages[k];
+  const PolarStage<N> stage = stages.Above(matrix.rows, k);
   const Matrix<Cell> cells = matrix.Rows(k, stage.route.rows);
   if (!kUndo) TurnLone(stage, false, cells);
   if (stage.route.path != Path::kTree && stage.route.rows > kLongChain) {

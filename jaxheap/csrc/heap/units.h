@@ -48,7 +48,8 @@ void MoveEntries(const void* buffer, Group unit, N* entries, int64_t count) {
   if constexpr (kInLanes<N>) {
     Exchange<kLoad>(own, size, unit.count, entries, size);
   } else {
-    kLoad ? std::memcpy(entries, own, size * sizeof(T)) : std::memcpy(own, entries, size * sizeof(T));
+    kLoad ? std::memcpy(entries, own, size * sizeof(T))
+          : std::memcpy(own, entries, size * sizeof(T));
   }
 }
 
@@ -135,7 +136,7 @@ class Torques {
     for (int64_t k = 0; k < stages_; ++k) new (added_ + k) std::atomic<int64_t>(0);
   }
 
-  // Every task before this one must add to stage k as well.
+  // Every task before this one must add to stage k as well, and the first to all of its steps.
   void Add(int64_t task, int64_t k, const Motion<N>* own, Motion<N>* total, int64_t count) const {
     if (task == 0) {
       std::memcpy(total, own, count * sizeof(Motion<N>));
@@ -193,7 +194,7 @@ void InBestLayout(const Problem& p, const Pool& pool, Job job) {
   const double group = fixed + job.steps * job.columns * kPerColumn + 6 * job.entries;
   const double matrix = fixed + job.steps * (1 + job.columns / kSize) * kPerColumn + job.entries;
   // Once a group has left the cache, strips are better if they can fill their vectors.
-  const double room = job.columns < kSize ? 8e6 : 6e5;
+  const double room = job.columns < kSize ? 8e6 : 2e6;
   if ((job.entries + 2 * job.steps) * sizeof(CellOf<E>) < room &&
       group * CeilDiv(p.batch, kSize) < matrix * p.batch) {
     ForEachUnit<Work<CellOf<E>>, kSize>(p, pool, group);

@@ -1,5 +1,6 @@
 // Heap transforms on any path.
 #include "heap/gauge.h"
+#include "heap/shortcut.h"
 #include "heap/transform.h"
 #include "small/complement.h"
 

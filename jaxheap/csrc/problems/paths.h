@@ -1,4 +1,5 @@
-// Heap transforms by plain rotations, on any path: the decomposition, its gauge, and the transforms.
+// Heap transforms by plain rotations, on any path: the decomposition, its gauge, and the
+// transforms.
 #pragma once
 
 #include "problems/qr.h"
@@ -15,10 +16,11 @@ struct PathQrProblem {
   int64_t batch, m, n;
   int64_t r_rows;  // k, or m for the complete decomposition; also the columns of Q
   Path path;
-  const char* kinds;  // T, M or G for each diagonal entry of R
-  const void* a;      // m × n
-  void* r;            // r_rows × n
-  void* q;            // m × r_rows, or null
+  const char* kinds;         // T, M or G for each diagonal entry of R
+  const void* a;             // m × n
+  void* r;                   // r_rows × n
+  void* q;                   // m × r_rows, or null
+  bool phases_only = false;  // on the tree path: nothing matters but the phases of diag(R)
 };
 
 // How the phases of diag(R), and the extra columns Q₂ of the complete Q, move with an A that has
