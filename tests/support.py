@@ -133,7 +133,7 @@ def program_size(jaxpr):
     return len(jaxpr.eqns) + nested
 
 
-def run_python(code, **environment):
+def run_python(code, timeout=600, **environment):
     """The output of a script in a new process, which can import the test modules."""
     script = (
         f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r})\n{textwrap.dedent(code)}"
@@ -143,7 +143,7 @@ def run_python(code, **environment):
         env=os.environ | environment,
         capture_output=True,
         text=True,
-        timeout=600,
+        timeout=timeout,
     )
     assert result.returncode == 0, result.stderr
     return result.stdout

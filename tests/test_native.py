@@ -251,3 +251,22 @@ def test_without_the_kernel_auto_warns_once_and_native_raises():
 def test_unknown_instruction_set_is_refused():
     with pytest.raises(AssertionError, match=r"JAXHEAP_NATIVE must be .* got 'sse9'"):
         run_python("import jaxheap", JAXHEAP_NATIVE="sse9")
+
+
+@needs_native
+@pytest.mark.parametrize("installed", [(0, 0), (9, 9)], ids=["older", "next_major"])
+def test_a_kernel_for_another_jaxlib_falls_back(installed, tmp_path):
+    header = tmp_path / "xla/ffi/api/c_api.h"
+    header.parent.mkdir(parents=True)
+    header.write_text(
+        "#define XLA_FFI_API_MAJOR {}\n#define XLA_FFI_API_MINOR {}\n".format(*installed)
+    )
+    output = run_python(f"""
+        import jax, numpy as np
+        jax.ffi.include_dir = lambda: {str(tmp_path)!r}
+        jax.ffi.register_ffi_target = None  # Registering at all would break the backend.
+        import jaxheap as jh
+        np.testing.assert_allclose(jh.qr([[3], [4]], "r"), [[5]], rtol=1e-6)
+        print(jh.native_info().reason)
+    """)
+    assert "of XLA's FFI, and jaxlib has {}.{}".format(*installed) in output

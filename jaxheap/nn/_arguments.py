@@ -1,6 +1,7 @@
 """Checking the arguments of a layer's constructors."""
 
 import operator
+from functools import partial
 from typing import Any
 
 import jax
@@ -74,15 +75,17 @@ def weight_dtype(dtype: Any) -> np.dtype:
         raise TypeError(
             f"dtype must be one of {', '.join(checks.FLOATS)}; got {name or repr(dtype)}"
         )
-    return jnp.zeros((), dtype).dtype
+    return jax.eval_shape(lambda: jnp.zeros((), dtype)).dtype
 
 
-@jax.jit
-def _deviation(u: Array) -> Array:
+@partial(jax.jit, static_argnums=1)
+def _deviation(u: Array, tolerance: float) -> tuple[Array, Array]:
+    """max|UᴴU − I|, and whether it is within the tolerance."""
     u = checks.widen(stop_gradient(u), u.dtype)
     gram = matmul(dagger(u), u) if u.shape[-2] >= u.shape[-1] else matmul(u, dagger(u))
     identity = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=u.dtype), gram.shape)
-    return jnp.abs(gram - identity).max(axis=(-2, -1))
+    deviation = jnp.abs(gram - identity).max(axis=(-2, -1))
+    return deviation, deviation <= tolerance
 
 
 def unitary_matrix(value: Any) -> tuple[Array, Array]:
@@ -91,17 +94,13 @@ def unitary_matrix(value: Any) -> tuple[Array, Array]:
     if 0 in u.shape[-2:]:
         raise ValueError(f"u must have at least one row and one column; got shape {u.shape}")
     u = u.astype(checks.result_dtype(u))
-    deviation, tolerance = _deviation(u), float(jnp.finfo(u.dtype).eps) ** 0.5
-    unitary = deviation <= tolerance
-    try:
-        refuse = not unitary.all()
-    except jax.errors.ConcretizationTypeError:
-        refuse = False
-    if refuse:
+    tolerance = float(jnp.finfo(u.dtype).eps) ** 0.5
+    deviation, unitary = _deviation(u, tolerance)
+    if not isinstance(unitary, jax.core.Tracer) and not jax.device_get(unitary.all()):
         lines, gram = ("columns", "UᴴU") if u.shape[-2] >= u.shape[-1] else ("rows", "UUᴴ")
         raise ValueError(
             f"u must be unitary, with orthonormal {lines}: max|{gram} − I| may be at most "
-            f"{tolerance:.1e} in {u.dtype}; got {float(deviation.max()):.3g}. "
+            f"{tolerance:.1e} in {u.dtype}; got {float(jax.device_get(deviation.max())):.3g}. "
             "jaxheap.qr orthonormalises the columns of a matrix."
         )
     return u, unitary
