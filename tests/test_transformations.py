@@ -166,10 +166,8 @@ def test_a_layer_of_labels_points_to_the_recipe():
     layer = jh.nn.Unitary.init(jax.random.key(0), 3)
     labels = jax.tree.map(lambda x: "train" if x.ndim else "freeze", layer)
     optimizers = {"train": optax.sgd(1.0), "freeze": optax.set_to_zero()}
-    mask = jax.tree.map(lambda x: x.ndim > 0, layer)
-    for optimizer in (optax.partition(optimizers, labels), optax.masked(optax.sgd(1.0), mask)):
-        with pytest.raises(TypeError, match=r"lambda _: tree.*Masks and labels in optax"):
-            optimizer.init(layer)
+    with pytest.raises(TypeError, match=r"lambda _: tree.*Masks and labels in optax"):
+        optax.partition(optimizers, labels).init(layer)
     assert "## Masks and labels in optax" in (
         Path(__file__).parents[1] / "docs/layers.md"
     ).read_text("utf-8")

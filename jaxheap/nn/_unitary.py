@@ -230,9 +230,9 @@ class Unitary:
     def _input(self, name: str, value: ArrayLike, axis: str) -> Array:
         if isinstance(value, Unitary):
             raise TypeError(
-                f"{name} must be an array; got a layer. Optax takes a tree of labels or a mask for a "
-                "function if it is callable, as a layer is: pass `lambda _: tree` in its place. See "
-                '"Masks and labels in optax" in the manual\'s page on layers.'
+                f"{name} must be an array; got a layer. Optax calls a tree of labels or a mask if "
+                "it is callable, as a layer is: pass `lambda _: tree` in its place. "
+                'See "Masks and labels in optax" in the manual\'s page on layers.'
             )
         x, length = checks.as_array(name, value, (axis,)), getattr(self, axis)
         if x.shape[-1] != length:

@@ -1,7 +1,6 @@
 """Finding and loading the compiled library, and registering its handlers with XLA."""
 
 import ctypes
-import functools
 import importlib.metadata
 import os
 import re
@@ -64,7 +63,6 @@ def _check_versions(library: ctypes.CDLL, path: Path) -> None:
         raise OSError(f"{problem}: install jaxheap again, with pip's --no-build-isolation")
 
 
-@functools.cache
 def _load(wanted: str) -> tuple[ctypes.CDLL, str]:
     """The library and its instruction set. Raises OSError with the reason if it cannot be used."""
     if wanted == "off":
@@ -84,7 +82,20 @@ def _load(wanted: str) -> tuple[ctypes.CDLL, str]:
     return library, isa
 
 
-@functools.cache
+def _open() -> tuple[ctypes.CDLL | None, NativeInfo]:
+    wanted = os.environ.get("JAXHEAP_NATIVE", "")
+    if wanted not in ("", "off", *_ISAS):
+        raise ValueError(f"JAXHEAP_NATIVE must be 'off' or one of {_ISAS}, got {wanted!r}")
+    try:
+        library, isa = _load(wanted)
+    except (OSError, AttributeError) as error:  # AttributeError: a symbol is missing
+        return None, NativeInfo(False, None, str(error))
+    return library, NativeInfo(True, isa, None)
+
+
+_library, _info = _open()
+
+
 def native_info() -> NativeInfo:
     """Say whether the compiled CPU kernel is in use, and if not, why.
 
@@ -100,18 +111,15 @@ def native_info() -> NativeInfo:
         >>> info.available == (info.reason is None)
         True
     """
-    wanted = os.environ.get("JAXHEAP_NATIVE", "")
-    if wanted not in ("", "off", *_ISAS):
-        raise ValueError(f"JAXHEAP_NATIVE must be 'off' or one of {_ISAS}, got {wanted!r}")
-    try:
-        return NativeInfo(True, _load(wanted)[1], None)
-    except (OSError, AttributeError) as error:  # AttributeError: a symbol is missing
-        return NativeInfo(False, None, str(error))
+    return _info
 
 
 def register(target: str) -> None:
-    """Register a handler with XLA, if the library is in use."""
-    if native_info().available:
-        handler = _load(os.environ.get("JAXHEAP_NATIVE", ""))[0][target]
-        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
+    """Register a handler with XLA, if the library is in use. One that lacks it is given up."""
+    global _library, _info
+    if _library is not None and not hasattr(_library, target):
+        reason = f"it was built from another version of jaxheap, without {target}: install it again"
+        _library, _info = None, NativeInfo(False, None, reason)
+    if _library is not None:
+        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(_library[target]), platform="cpu")
         jax.ffi.register_ffi_target_as_batch_partitionable(target)

@@ -16,6 +16,7 @@ class Memory {
   char* data() const { return aligned_; }
 
  private:
+  size_t bytes_;
   void* block_;
   char* aligned_;
 };

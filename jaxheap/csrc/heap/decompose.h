@@ -2,6 +2,7 @@
 // the lanes layout, an element in the strips layout.
 #pragma once
 
+#include "heap/scales.h"
 #include "heap/sweep.h"
 #include "simd/packing.h"
 
@@ -12,7 +13,7 @@ static_assert(kStripCells<Floats> <= kMostCells);
 template <class N, class Cell>
 constexpr int64_t kColumnsPerCell = sizeof(Cell) / sizeof(N);
 
-// Columns `first` to `end` of a matrix, at most kStripCells wide.
+// Columns `first` to `end` of a matrix, at most kWidestStrip cells wide.
 template <class Cell>
 struct Strip {
   Matrix<Cell> cells;
@@ -34,59 +35,31 @@ struct Partition {
   }
 };
 
-// For each column, the scale that brings it to the size that the stages expect.
-template <int kWidth, class Cell, class V>
-JAXHEAP_INLINE void FindScales(Matrix<Cell> cells, V* units, V* inverses) {
-  V largest[kWidth] = {};
-  for (int64_t i = 0; i < cells.rows; ++i) {
-    JAXHEAP_UNROLL
-    for (int c = 0; c < kWidth; ++c) largest[c] = Max(largest[c], Magnitude(cells[i][c]));
-  }
+// A loop would become a call of memset, which costs more than so few stores.
+template <class Cell>
+JAXHEAP_INLINE void ClearCells(Cell* cells, int64_t count) {
   JAXHEAP_UNROLL
-  for (int c = 0; c < kWidth; ++c) {
-    Scale<V> scale = ScaleOf<kColumnExponent<V>>(largest[c]);
-    units[c] = scale.unit;
-    inverses[c] = scale.inverse;
+  for (int c = 0; c < kWidestStrip; ++c) {
+    if (c >= count) return;
+    cells[c] = Cell();
   }
 }
 
-// Scales the columns of a strip, and later scales them back.
-template <class Cell>
-class ColumnScales {
- public:
-  using V = RealOf<Cell>;
-
-  JAXHEAP_INLINE explicit ColumnScales(Matrix<Cell> cells) {
-    WithConstant<kStripCells<Cell>>(cells.width, [&](auto width) JAXHEAP_LAMBDA {
-      V inverses[width()];
-      FindScales<width()>(cells, units_, inverses);
-      Rescale<width()>(cells, inverses);
-    });
+struct NoShortcut {
+  template <class... Arguments>
+  bool operator()(const Arguments&...) const {
+    return false;
   }
-
-  JAXHEAP_INLINE void Undo(Matrix<Cell> cells) const {
-    WithConstant<kStripCells<Cell>>(
-        cells.width, [&](auto width) JAXHEAP_LAMBDA { Rescale<width()>(cells, units_); });
-  }
-
- private:
-  template <int kWidth>
-  static JAXHEAP_INLINE void Rescale(Matrix<Cell> cells, const V* factors) {
-    for (int64_t i = 0; i < cells.rows; ++i) {
-      JAXHEAP_UNROLL
-      for (int c = 0; c < kWidth; ++c) cells[i][c] = Times(cells[i][c], factors[c]);
-    }
-  }
-
-  V units_[kStripCells<Cell>] = {};
 };
 
 // Takes a strip of A to the same strip of R, in its first `r_rows` rows, and generates its stages.
 // `progress` is told of finished stages, and asked for those of earlier strips.
-// keep(row, k, entry) receives the generators if it is not null.
-template <class N, class Cell, class Progress, class Keep>
+// keep(row, k, entry) receives the generators if it is not null. shortcut(k, kind, cells) may
+// do stage k itself, on the cells from its column on, and then returns true.
+template <class N, class Cell, class Progress, class Keep, class Shortcut = NoShortcut>
 JAXHEAP_INLINE void EliminateStrip(Stages<N>& stages, Strip<Cell> strip, const char* kinds,
-                                   int64_t r_rows, Progress& progress, const Keep* keep) {
+                                   int64_t r_rows, Progress& progress, const Keep* keep,
+                                   const Shortcut& shortcut = {}) {
   constexpr int64_t kColumns = kColumnsPerCell<N, Cell>;
   const Matrix<Cell> cells = strip.cells;
   const ColumnScales<Cell> scales(cells);
@@ -102,7 +75,9 @@ JAXHEAP_INLINE void EliminateStrip(Stages<N>& stages, Strip<Cell> strip, const c
     for (int64_t j = 0; keep && j < cells.rows; ++j) {
       (*keep)(j, k, j < k ? N() : Times(column(j), stages.RowScale(j)));
     }
-    N diagonal = stages.Generate(k, kinds ? kinds[k] : 'M', column);
+    const char kind = kinds ? kinds[k] : 'M';
+    if (shortcut(k, kind, cells.Cells(own / kColumns, cells.width - own / kColumns))) continue;
+    N diagonal = stages.Generate(k, kind, column);
     if (k + 1 < strip.end) {
       const int64_t next = (own + 1) / kColumns;
       SweepOne<false>(stages, k, cells.Cells(next, cells.width - next));
@@ -113,14 +88,13 @@ JAXHEAP_INLINE void EliminateStrip(Stages<N>& stages, Strip<Cell> strip, const c
 
   scales.Undo(cells.Rows(0, end));
   for (int64_t i = begin; i < end; ++i) {
-    for (int64_t j = 0; j < i - strip.first; ++j) SetEntry(cells[i], j, N());
-  }
-  for (int64_t i = end; i < r_rows; ++i) {
-    JAXHEAP_UNROLL
-    for (int c = 0; c < kStripCells<Cell>; ++c) {
-      if (c < cells.width) cells[i][c] = Cell();
+    if constexpr (kColumns == 1) {
+      ClearCells(cells[i], i - strip.first);
+    } else {
+      for (int64_t j = 0; j < i - strip.first; ++j) SetEntry(cells[i], j, N());
     }
   }
+  for (int64_t i = end; i < r_rows; ++i) ClearCells(cells[i], cells.width);
 }
 
 // Fills a strip of zeros with its columns of Q, by running the stages backwards over the identity.

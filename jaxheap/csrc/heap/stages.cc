@@ -2,15 +2,12 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// Equal terms come from rows that no stage has changed yet. Their weight is still 1.
 template <class N>
 JAXHEAP_INLINE Mask<RealOf<N>> Stages<N>::CarefulLanes(int64_t k, Column<N> column) {
+  if (!MayBeCareful(k)) return Mask<R>();
   if (AlwaysCareful(rows_, k)) return AllLanes<Mask<R>>(true);
-  if (rows_ - k <= kShortColumn || !fresh_) return Mask<R>();
-  auto is_fresh = [&](int64_t j) JAXHEAP_LAMBDA { return weights_[j] == Splat<R>(1); };
-  if (!(fresh_ = Any(ManyRows<R>(k, rows_, is_fresh)))) return Mask<R>();
   return ManyRows<R>(k, rows_, [&](int64_t j) JAXHEAP_LAMBDA {
-    return is_fresh(j) & (Magnitude(column(j)) != R());
+    return (weights_[j] == Splat<R>(1)) & (Magnitude(column(j)) != R());
   });
 }
 

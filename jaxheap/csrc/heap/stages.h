@@ -23,11 +23,6 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// Columns are scaled to a largest entry of about 2^kColumnExponent. Then E² and S cannot overflow,
-// and the limits on pivots and weights below keep w and the coefficients in range.
-template <class R>
-constexpr int kColumnExponent = kLargestExponent<R> / 4;
-
 template <class R>
 struct Gains {
   R heap, row;
@@ -78,6 +73,16 @@ class Stages {
   R* weights() { return weights_; }
   // Keeps the steps in the caller's memory from now on.
   void Borrow(Step<N>* steps) { steps_ = steps; }
+  N& owed_phase() { return owed_; }
+
+  // False if stage k will not be careful, whatever its generator.
+  JAXHEAP_INLINE bool MayBeCareful(int64_t k) {
+    if (rows_ - k <= kShortColumn) return false;
+    if (AlwaysCareful(rows_, k)) return true;
+    // Equal terms come from rows that no stage has changed yet. Their weight is still 1.
+    auto is_fresh = [&](int64_t j) JAXHEAP_LAMBDA { return weights_[j] == Splat<R>(1); };
+    return fresh_ = fresh_ && Any(ManyRows<R>(k, rows_, is_fresh));
+  }
 
   // What a stored row must be multiplied by, after the stages generated so far.
   JAXHEAP_INLINE R RowScale(int64_t row) const { return Sqrt(weights_[row]); }

@@ -1,5 +1,7 @@
 #include "heap/sweep.h"
 
+#include "heap/scales.h"
+
 namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
@@ -141,7 +143,7 @@ constexpr int64_t kTileRows = kFusedStages * 1024 / JAXHEAP_VECTOR_BYTES;
 template <bool kAdjoint, class N, class Cell>
 JAXHEAP_INLINE void SweepTiles(const Stages<N>& stages, int64_t begin, int64_t end,
                                const Matrix<Cell> strip) {
-  Cell highs[kTileStages][kStripCells<Cell>];
+  Cell highs[kTileStages][kWidestStrip];
   const int64_t rows = stages.rows(), tiles = CeilDiv(rows - begin, kTileRows);
   const bool fuse = !kIsComplex<Cell> || strip.width == 1;
   for (int64_t t = 0; t < tiles; ++t) {
@@ -178,7 +180,7 @@ void Sweep(const Stages<N>& stages, int64_t begin, int64_t end, const Matrix<Cel
 
 template <bool kAdjoint, class N, class Cell>
 void SweepOne(const Stages<N>& stages, int64_t k, const Matrix<Cell>& strip) {
-  Cell highs[kStripCells<Cell>];
+  Cell highs[kWidestStrip];
   SweepStage<kAdjoint>(stages, k, strip, k, stages.rows(), highs);
 }
 

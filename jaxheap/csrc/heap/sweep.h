@@ -10,7 +10,8 @@ namespace jaxheap::JAXHEAP_ISA {
 template <class Cell>
 constexpr int kStripCells = kIsComplex<Cell> ? 3 : 6;
 
-// The stages from `begin` to `end`, or their adjoints in reverse order, on at most kStripCells.
+// The stages from `begin` to `end`, or their adjoints in reverse order, on at most kWidestStrip
+// cells.
 template <bool kAdjoint, class N, class Cell>
 void Sweep(const Stages<N>& stages, int64_t begin, int64_t end, const Matrix<Cell>& strip);
 

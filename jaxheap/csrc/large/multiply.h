@@ -104,24 +104,31 @@ class Multiplier {
     for (int64_t l = begin; l < end; l += step, add = true) {
       const int64_t depth = Min(step, end - l);
       const View<const E> a = Block(left, top, rows, l, depth);
-      for (int64_t j = 0; j < b.columns; j += kPanelColumns<E>) {
+      // From the right, so that C may be A itself if B is upper triangular and at most kDepth deep.
+      for (int64_t j = (b.columns - 1) / kWidth * kWidth; j >= 0; j -= kWidth) {
         const int64_t from = Max(l, b.Top(j)), to = Min(l + depth, b.Bottom(j));
         if (add && from >= to) continue;
-        if (wanted == Shape::kLower && j >= bottom) break;
-        if (wanted == Shape::kUpper && j + kPanelColumns<E> <= top) continue;
-        const int64_t columns = Min(kPanelColumns<E>, b.columns - j);
+        if (wanted == Shape::kLower && j >= bottom) continue;
+        if (wanted == Shape::kUpper && j + kWidth <= top) continue;
+        const int64_t columns = Min(kWidth, b.columns - j);
         const Matrix<Cell> panel = b.Panel(j), sums{c_, rows, panel.width, panel.width};
-        if (add) LoadStrip(&c(top, j), c.down, columns, sums);
         const int64_t count = Max<int64_t>(to - from, 0), skipped = count ? from - l : 0;
-        AddPanel<Cell>(sums, add, a.From(0, skipped), panel.Rows(l + skipped, count), rows,
+        // Whole cells of real numbers need no packing.
+        const bool direct = !kIsComplex<E> && columns % kLanes<RealOf<E>> == 0;
+        const int64_t down = direct ? c.down * sizeof(E) : panel.width * sizeof(Cell);
+        const LooseCells target{
+            direct ? reinterpret_cast<char*>(&c(top, j)) : reinterpret_cast<char*>(c_), down,
+            sizeof(Cell)};
+        if (add && !direct) LoadStrip(&c(top, j), c.down, columns, sums);
+        AddPanel<Cell>(target, add, a.From(0, skipped), panel.Rows(l + skipped, count), rows,
                        panel.width, count);
-        StoreStrip(sums, columns, &c(top, j), c.down);
+        if (!direct) StoreStrip(sums, columns, &c(top, j), c.down);
       }
     }
   }
 
  private:
-  static constexpr int64_t kPad = 64 / sizeof(E);
+  static constexpr int64_t kPad = 64 / sizeof(E), kWidth = kPanelColumns<E>;
 
   // A block of the left factor, copied if it needs signs or if its lines lie far apart.
   View<const E> Block(const LeftFactor<E>& left, int64_t i, int64_t rows, int64_t l,

@@ -36,11 +36,12 @@ void ImposeKinds(const QrProblem& p, const E* a, E* q, int64_t q_rows, E* r, con
 template <class E>
 void MultiplyBlocks(E* q, const E* stack_q, int64_t blocks, int64_t rows, int64_t n,
                     const Pool& pool) {
-  const size_t block_bytes = rows * n * sizeof(E);
+  const size_t block_bytes = n > Multiplier<E>::kDepth ? rows * n * sizeof(E) : 0;
   ParallelFor(WorthWaking(pool, blocks * ProductCycles<E>(rows, n, n)), blocks, block_bytes,
               [&](int64_t block, char* scratch) {
                 E* own = q + block * rows * n;
-                const E* copy = static_cast<E*>(std::memcpy(scratch, own, block_bytes));
+                const E* copy =
+                    block_bytes ? static_cast<E*>(std::memcpy(scratch, own, block_bytes)) : own;
                 Multiply<E>({own, n, 1}, false, rows, {{copy, n, 1}},
                             {{stack_q + block * n * n, n, 1}, n, n, Shape::kUpper, Pool()}, Pool());
               });

@@ -2,14 +2,74 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
+// kFull promises a matrix for each lane.
+template <bool kLoad, bool kFull, class T, class Scalar>
+static void MoveSquares(Scalar* buffer, int64_t pitch, int64_t count, Vector<T>* vectors,
+                        int64_t size) {
+  constexpr int kSide = kLanes<T>;
+  // Lanes take turns in memory, which hides the pattern from the hardware. Fetch the next group if
+  // it is small enough to wait in cache, and otherwise a little ahead in this one.
+  const int64_t group_bytes = kSide * pitch * sizeof(T);
+  const int64_t ahead = group_bytes <= 65536 ? Max<int64_t>(group_bytes, 2048) : 512;
+  int64_t offsets[kSide];
+  JAXHEAP_UNROLL
+  for (int lane = 0; lane < kSide; ++lane)
+    offsets[lane] = (kFull ? lane : Min<int64_t>(lane, count - 1)) * pitch;
+  for (int64_t next = 0; next < size; next += kSide) {
+    const int64_t at = Min(next, size - kSide);  // The last square may overlap the one before.
+    Scalar* const first = buffer + at;
+    Vector<T> square[kSide];
+    JAXHEAP_UNROLL
+    for (int i = 0; i < kSide; ++i)
+      square[i] = kLoad ? LoadVector(first + offsets[i]) : vectors[at + i];
+    if (next * sizeof(T) % 64 == 0) {
+      JAXHEAP_UNROLL
+      for (int i = 0; i < kSide; ++i) Prefetch(first + offsets[i], ahead);
+    }
+    Transpose<T>(square);
+    JAXHEAP_UNROLL
+    for (int i = 0; i < kSide; ++i) {
+      if constexpr (kLoad) {
+        vectors[at + i] = square[i];
+      } else {
+        StoreVector(square[i], first + offsets[i]);
+      }
+    }
+  }
+}
+
+template <bool kLoad, class T>
+JAXHEAP_NOINLINE void MoveLanes(std::conditional_t<kLoad, const T, T>* buffer, int64_t pitch,
+                                int64_t count, Vector<T>* vectors, int64_t size) {
+  constexpr int kSide = kLanes<T>;
+  if (size < kSide) {
+    for (int lane = 0; lane < kSide; ++lane) {
+      auto* matrix = buffer + Min<int64_t>(lane, count - 1) * pitch;
+      for (int64_t i = 0; i < size; ++i) {
+        if constexpr (kLoad) {
+          vectors[i][lane] = matrix[i];
+        } else {
+          matrix[i] = vectors[i][lane];
+        }
+      }
+    }
+    return;
+  }
+  if (count == kSide) return MoveSquares<kLoad, true, T>(buffer, pitch, count, vectors, size);
+  MoveSquares<kLoad, false, T>(buffer, pitch, count, vectors, size);
+}
+
 template <bool kLoad, class Cell, class Scalar>
 void MoveGroup(Scalar* buffer, Group group, const Matrix<Cell>& matrix) {
   using V = RealOf<Cell>;
   const int64_t row = matrix.width * (sizeof(Cell) / sizeof(V)), pitch = matrix.rows * row;
-  const int64_t pieces = matrix.stride == matrix.width ? 1 : matrix.rows;
-  for (int64_t i = 0; i < pieces; ++i) {
+  if (matrix.stride == matrix.width) {
+    return MoveLanes<kLoad, ScalarOf<V>>(buffer + group.first * pitch, pitch, group.count,
+                                         reinterpret_cast<V*>(matrix.data), pitch);
+  }
+  for (int64_t i = 0; i < matrix.rows; ++i) {
     MoveLanes<kLoad, ScalarOf<V>>(buffer + group.first * pitch + i * row, pitch, group.count,
-                                  reinterpret_cast<V*>(matrix[i]), pieces == 1 ? pitch : row);
+                                  reinterpret_cast<V*>(matrix[i]), row);
   }
 }
 
@@ -50,6 +110,11 @@ void StoreStrip(Matrix<CellOf<E>> strip, int64_t columns, E* to, int64_t pitch) 
     for (int64_t j = whole * kSide; j < columns; ++j) to[j] = GetEntry<E>(strip[i], j);
   }
 }
+
+template void MoveLanes<true, float>(const float*, int64_t, int64_t, Floats*, int64_t);
+template void MoveLanes<true, double>(const double*, int64_t, int64_t, Doubles*, int64_t);
+template void MoveLanes<false, float>(float*, int64_t, int64_t, Floats*, int64_t);
+template void MoveLanes<false, double>(double*, int64_t, int64_t, Doubles*, int64_t);
 
 #define JAXHEAP_INSTANTIATE(E)                                                      \
   template void MoveGroup<true>(const RealOf<E>*, Group, const Matrix<CellOf<E>>&); \

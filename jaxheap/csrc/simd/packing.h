@@ -38,7 +38,7 @@ template <class T, int kRun, int kBlock>
 JAXHEAP_INLINE void TransposeTiles(Vector<T>* square) {
   constexpr int kTiles = kRun / kBlock;
   JAXHEAP_UNROLL
-  for (int round = 1; round < kTiles; round *= 2) {
+  for (int round = 0; round < __builtin_ctz(kTiles); ++round) {
     Vector<T> next[kLanes<T>];
     JAXHEAP_UNROLL
     for (int row = 0; row < kLanes<T>; ++row) {
@@ -66,51 +66,9 @@ struct Group {
 };
 
 // Moves `size` scalars of each matrix, which lie `pitch` apart, to or from `size` vectors.
-template <bool kLoad, class T, class Scalar>
-JAXHEAP_INLINE void MoveLanes(Scalar* buffer, int64_t pitch, int64_t count, Vector<T>* vectors,
-                              int64_t size) {
-  constexpr int kSide = kLanes<T>;
-  if (size < kSide) {
-    for (int lane = 0; lane < kSide; ++lane) {
-      Scalar* matrix = buffer + Min<int64_t>(lane, count - 1) * pitch;
-      for (int64_t i = 0; i < size; ++i) {
-        if constexpr (kLoad) {
-          vectors[i][lane] = matrix[i];
-        } else {
-          matrix[i] = vectors[i][lane];
-        }
-      }
-    }
-    return;
-  }
-  // Lanes take turns in memory, which hides the pattern from the hardware. Fetch the next group if
-  // it is small enough to wait in cache, and otherwise a little ahead in this one.
-  const int64_t group_bytes = kSide * pitch * sizeof(T);
-  const int64_t ahead = group_bytes <= 65536 ? group_bytes : 512;
-  Scalar* matrices[kSide];
-  JAXHEAP_UNROLL
-  for (int lane = 0; lane < kSide; ++lane) {
-    matrices[lane] = buffer + Min<int64_t>(lane, count - 1) * pitch;
-  }
-  for (int64_t next = 0; next < size; next += kSide) {
-    const int64_t at = Min(next, size - kSide);  // The last square may overlap the one before.
-    Vector<T> square[kSide];
-    JAXHEAP_UNROLL
-    for (int i = 0; i < kSide; ++i)
-      square[i] = kLoad ? LoadVector(matrices[i] + at) : vectors[at + i];
-    JAXHEAP_UNROLL
-    for (int i = 0; i < kSide; ++i) Prefetch(matrices[i] + at, ahead);
-    Transpose<T>(square);
-    JAXHEAP_UNROLL
-    for (int i = 0; i < kSide; ++i) {
-      if constexpr (kLoad) {
-        vectors[at + i] = square[i];
-      } else {
-        StoreVector(square[i], matrices[i] + at);
-      }
-    }
-  }
-}
+template <bool kLoad, class T>
+void MoveLanes(std::conditional_t<kLoad, const T, T>* buffer, int64_t pitch, int64_t count,
+               Vector<T>* vectors, int64_t size);
 
 template <bool kLoad, class Cell, class Scalar>
 void MoveGroup(Scalar* buffer, Group group, const Matrix<Cell>& matrix);

@@ -9,11 +9,25 @@ namespace jaxheap::JAXHEAP_ISA {
 template <class Cell>
 constexpr int kTileColumns = kIsComplex<Cell> ? 2 : 4;
 
-// C = AB or C += AB, for a C at most kTileColumns cells wide. A holds cells in the lanes layout,
-// and elements in the strips layout.
+// Cells that need not be aligned, with strides in bytes.
+struct LooseCells {
+  char* data;
+  int64_t down, across;
+};
+
+// C = AB or C += AB, for a C at most kTileColumns cells wide. A holds cells in the lanes layout. In
+// the strips layout it holds elements, and the cells in a row of B or C are adjacent.
 template <class Cell, class N>
-void AddPanel(const View<Cell>& c, bool add, const View<N>& a, const View<Cell>& b, int64_t rows,
+void AddPanel(const LooseCells& c, bool add, const View<N>& a, const View<Cell>& b, int64_t rows,
               int64_t columns, int64_t depth);
+
+template <class Cell, class N>
+JAXHEAP_INLINE void AddPanel(const View<Cell>& c, bool add, const View<N>& a, const View<Cell>& b,
+                             int64_t rows, int64_t columns, int64_t depth) {
+  constexpr int64_t kBytes = sizeof(Cell);
+  const LooseCells loose{reinterpret_cast<char*>(c.data), c.down * kBytes, c.across * kBytes};
+  AddPanel(loose, add, a, b, rows, columns, depth);
+}
 
 // C = AB or C += AB. If B is lower triangular, say so, and its zeros are passed over.
 template <class Cell>

@@ -25,40 +25,15 @@ void ForEachGroup(const Problem& problem, const Pool& pool, double cycles) {
               });
 }
 
-template <class Cell, class Body>
-JAXHEAP_INLINE void ForEachStrip(Matrix<Cell> matrix, const Body& body) {
-  const Partition<Cell, Cell> partition(matrix.width);
-  for (int64_t i = 0; i < partition.count; ++i) {
-    const int64_t first = partition.First(i), end = partition.First(i + 1);
-    body(Strip<Cell>{matrix.Cells(first, end - first), first, end});
-  }
-}
-
-// One thread does all the strips in order, so the stages of earlier strips are always there.
-struct InOrder {
-  int64_t Await(int64_t, int64_t most) const { return most; }
-  void Finish(int64_t) const {}
-};
-
-// Calls load() to fill `a`, and takes it to R in its first `r_rows` rows. Keeps the generators
-// unless they have no rows. Returns whether the narrow code did it.
+// Calls load() to fill `a`, perhaps twice, and takes it to R as EliminateLanes does.
 template <class Cell, class Load>
-JAXHEAP_INLINE bool EliminateGroup(const Load& load, Matrix<Cell> a, int64_t r_rows,
+JAXHEAP_INLINE void EliminateGroup(const Load& load, const Matrix<Cell>& a, int64_t r_rows,
                                    const char* kinds, Stages<Cell>& stages,
-                                   Matrix<Cell> generators = {}) {
-  load();
-  if (a.width <= kNarrowColumns && r_rows == a.width && a.stride == a.width &&
-      a.rows <= kLongColumn) {
-    if (NarrowQr(a, kinds, stages, generators.rows ? generators.data : nullptr)) return true;
+                                   const Matrix<Cell>& generators = {}) {
+  for (bool hasty = true;; hasty = false) {
     load();
+    if (EliminateLanes(a, r_rows, kinds, stages, generators, hasty)) return;
   }
-  stages.Reset();
-  InOrder progress;
-  auto keep = [&](int64_t j, int64_t k, Cell entry) JAXHEAP_LAMBDA { generators[j][k] = entry; };
-  ForEachStrip(a, [&](Strip<Cell> strip) JAXHEAP_LAMBDA {
-    EliminateStrip(stages, strip, kinds, r_rows, progress, generators.rows ? &keep : nullptr);
-  });
-  return false;
 }
 
 template <class Cell>
@@ -75,17 +50,12 @@ class LanesQr {
   }
 
   void Run(Group group) {
-    const bool narrow = EliminateGroup([&] { LoadGroup(p_.a, group, a_); }, a_, p_.r_rows, p_.kinds,
-                                       stages_, generators_);
+    EliminateGroup([&] { LoadGroup(p_.a, group, a_); }, a_, p_.r_rows, p_.kinds, stages_,
+                   generators_);
     StoreGroup(a_.Rows(0, p_.r_rows), group, p_.r);
     if (p_.generators) StoreGroup(generators_, group, p_.generators);
     if (!p_.q) return;
-    if (narrow) {
-      NarrowQ(Matrix<Cell>{q_.data, p_.m, p_.n, p_.n}, stages_);
-    } else {
-      q_.Clear();
-      ForEachStrip(q_, [&](Strip<Cell> strip) JAXHEAP_LAMBDA { FormStrip(stages_, strip); });
-    }
+    FormLanes(stages_, q_);
     StoreGroup(q_, group, p_.q);
   }
 

@@ -3,120 +3,193 @@
 namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
-// Stage k, which has the last kWidth columns. The first stage finds the units of the columns, and
-// scales the entries as it reads them. Returns the lanes that are unsafe.
-template <bool kFirst, int kWidth, class Cell, class V = RealOf<Cell>>
-JAXHEAP_NOINLINE Mask<V> NarrowStage(Cell* data, int64_t rows, int64_t k, char kind, Cell& owed,
-                                     Stages<Cell>& stages, V* units, Cell* generators) {
-  if (kFirst) k = 0;
-  const Matrix<Cell> a{data + k, rows, kWidth, k + kWidth};
-  [[maybe_unused]] V inverses[kWidth];
-  if constexpr (kFirst) FindScales<kWidth>(a, units, inverses);
-  V* const weights = stages.weights();
-  auto entry = [&](int64_t j, int c)
-                   JAXHEAP_LAMBDA { return kFirst ? Times(a[j][c], inverses[c]) : a[j][c]; };
-  auto weight = [&](int64_t j) JAXHEAP_LAMBDA { return kFirst ? Splat<V>(1) : weights[j]; };
-  for (int64_t j = 0; generators && j < rows; ++j) {
-    generators[j * a.stride + k] = j < k ? Cell() : Times(entry(j, 0), Sqrt(weight(j)));
-  }
-
-  Cell pivot = entry(k, 0);
-  Walk<Cell> walk(pivot, weight(k));
-  Cell sums[kWidth];
-  [[maybe_unused]] Cell highs[kWidth] = {};
-  JAXHEAP_UNROLL
-  for (int c = 1; c < kWidth; ++c) sums[c] = Mul(walk.open(), entry(k, c));
-  auto whole = [&](int c) JAXHEAP_LAMBDA { return kFirst ? Plus(highs[c], sums[c]) : sums[c]; };
-  const bool careful = kFirst && AlwaysCareful(rows, 0);
-  const auto lanes = AllLanes<Mask<V>>(careful);
+// Stage k on kWidth columns, of which the first is its generator. Returns the unsafe lanes.
+template <int kWidth, class Cell, class V = RealOf<Cell>>
+JAXHEAP_INLINE Mask<V> NarrowStage(Cell* data, int64_t stride, int64_t k, char kind,
+                                   Stages<Cell>& stages) {
+  V *weight = stages.weights() + k, *const end = stages.weights() + stages.rows();
   Step<Cell>* steps = stages.steps(k, k + 1);
-  for (int64_t j = k + 1; j < rows; ++j) {
-    if (__builtin_expect(careful && StartsRun(rows, j), false)) {
-      walk.EndRun(lanes);
-      JAXHEAP_UNROLL
-      for (int c = 1; c < kWidth; ++c) Carry(lanes, highs[c], sums[c]);
-    }
-    Step<Cell> step = *steps++ = walk.template Next<kFirst>(entry(j, 0), weight(j), weights[j]);
+  Cell *const heaps = data + k * stride, *row = heaps;
+  Walk<Cell> walk(heaps[0], *weight);
+  Cell sums[kWidth];
+  JAXHEAP_UNROLL
+  for (int c = 1; c < kWidth; ++c) sums[c] = Mul(walk.open(), heaps[c]);
+  while (++weight < end) {
+    row += stride;
+    Step<Cell> step = *steps++ = walk.Next(row[0], *weight, *weight);
     JAXHEAP_UNROLL
     for (int c = 1; c < kWidth; ++c) {
-      Cell w = entry(j, c);
-      a[j][c] = MulAdd<true>(step.spread, whole(c), w);
+      Cell w = row[c];
+      row[c] = MulAdd<true>(step.spread, sums[c], w);
       sums[c] = MulAdd(step.gather, w, sums[c]);
     }
   }
 
   const V norm = walk.Norm();
-  Cell phase = KindPhase(kind, pivot, owed);
+  Cell phase = KindPhase(kind, heaps[0], stages.owed_phase());
   Cell close = Times(phase, 1 / norm);
-  stages[k] = {walk.open(), close, lanes, false, careful};
+  stages[k] = {walk.open(), close, Mask<V>(), false, false};
+  heaps[0] = Times(phase, norm);
   JAXHEAP_UNROLL
-  for (int c = 0; c < kWidth; ++c) {
-    a[k][c] = Times(c == 0 ? Times(phase, norm) : Mul(close, whole(c)), units[k + c]);
-    if (c > 0) a[k + c][0] = Cell();
-  }
+  for (int c = 1; c < kWidth; ++c) heaps[c] = Mul(close, sums[c]);
   return walk.Unsafe();
 }
 
-// The adjoint of stage k, on the last kWidth columns of Q.
+// The adjoint of a plain stage k on kWidth columns of Q. Its own column, which is the first, and
+// its own row are not read: they are still those of the identity.
 template <int kWidth, class Cell>
-JAXHEAP_NOINLINE void NarrowAdjoint(Cell* data, int64_t rows, int64_t k,
-                                    const Stages<Cell>& stages) {
-  const Matrix<Cell> q{data + k, rows, kWidth, k + kWidth};
+JAXHEAP_INLINE void NarrowAdjoint(Cell* data, int64_t stride, int64_t k,
+                                  const Stages<Cell>& stages) {
   Cell sums[kWidth];
   JAXHEAP_UNROLL
   for (int c = 0; c < kWidth; ++c) sums[c] = c == 0 ? Conj(stages[k].close) : Cell();
-  const Step<Cell>* steps = stages.steps(k, rows);
-  for (int64_t j = rows - 1; j > k; --j) {
+  const Step<Cell>* steps = stages.steps(k, stages.rows());
+  Cell* const heaps = data + k * stride;
+  for (Cell* row = data + (stages.rows() - 1) * stride; row != heaps; row -= stride) {
     Step<Cell> step = *--steps;
-    q[j][0] = MulAdd<false, true>(step.gather, sums[0], Cell());
+    row[0] = MulAdd<false, true>(step.gather, sums[0], Cell());
     JAXHEAP_UNROLL
     for (int c = 1; c < kWidth; ++c) {
-      Cell v = q[j][c];
-      q[j][c] = MulAdd<false, true>(step.gather, sums[c], v);
+      Cell v = row[c];
+      row[c] = MulAdd<false, true>(step.gather, sums[c], v);
       sums[c] = MulAdd<true, true>(step.spread, v, sums[c]);
     }
   }
   Cell open = Conj(stages[k].open);
   JAXHEAP_UNROLL
-  for (int c = 0; c < kWidth; ++c) q[k][c] = Mul(open, sums[c]);
+  for (int c = 0; c < kWidth; ++c) heaps[c] = Mul(open, sums[c]);
+}
+
+// Strips of any width share these.
+template <int kWidth, class Cell>
+JAXHEAP_NOINLINE Mask<RealOf<Cell>> SharedStage(Cell* data, int64_t stride, int64_t k, char kind,
+                                                Stages<Cell>& stages) {
+  return NarrowStage<kWidth>(data, stride, k, kind, stages);
+}
+
+template <int kWidth, class Cell>
+JAXHEAP_NOINLINE void SharedAdjoint(Cell* data, int64_t stride, int64_t k,
+                                    const Stages<Cell>& stages) {
+  NarrowAdjoint<kWidth>(data, stride, k, stages);
+}
+
+// On so few columns, calls and loops over stages would cost more than the arithmetic.
+constexpr int kTinyColumns = 4;
+
+template <class Cell>
+JAXHEAP_INLINE bool IsTiny(const Matrix<Cell>& a) {
+  return a.width <= kTinyColumns && a.rows <= kShortColumn && a.stride == a.width;
+}
+
+// A hasty EliminateLanes for a reduced R, which also gives up if a column needs scaling.
+template <int kColumns, class Cell>
+JAXHEAP_NOINLINE bool EliminateTiny(Cell* data, const char* kinds, Stages<Cell>& stages) {
+  RealOf<Cell> largest[kColumns];
+  FindLargest<kColumns>(Matrix<Cell>{data, stages.rows(), kColumns, kColumns}, largest);
+  Mask<RealOf<Cell>> unsafe = {};
+  WhileConstant<kColumns>([&](auto k) JAXHEAP_LAMBDA {
+    unsafe |= NeedsScaling(largest[k]);
+    unsafe |= NarrowStage<kColumns - k>(data + k, kColumns, k, kinds ? kinds[k] : 'M', stages);
+    ClearCells(data + k * kColumns, k);
+    return true;
+  });
+  return !Any(unsafe);
+}
+
+template <int kColumns, class Cell>
+JAXHEAP_NOINLINE void FormTiny(Cell* data, const Stages<Cell>& stages) {
+  WhileConstant<kColumns>([&](auto done) JAXHEAP_LAMBDA {
+    constexpr int k = kColumns - 1 - done;
+    NarrowAdjoint<done + 1>(data + k, kColumns, k, stages);
+    return true;
+  });
+}
+
+// One thread does all the strips in order, so the stages of earlier strips are always there.
+struct InOrder {
+  int64_t Await(int64_t, int64_t most) const { return most; }
+  void Finish(int64_t) const {}
+};
+
+// Whether NarrowAdjoint can run these stages.
+template <class Cell>
+JAXHEAP_INLINE bool ArePlain(const Stages<Cell>& stages, int64_t begin, int64_t end) {
+  bool plain = end <= stages.count() && stages.rows() <= kLongColumn;
+  for (int64_t k = begin; plain && k < end; ++k) plain = !stages[k].rotates;
+  return plain;
+}
+
+int64_t StripWidth(int64_t columns) {
+  return columns <= kWidestStrip ? kWidestStrip : kStripCells<Floats>;
+}
+
+template <class Cell>
+JAXHEAP_NOINLINE bool EliminateStrips(const Matrix<Cell>& a, int64_t r_rows, const char* kinds,
+                                      Stages<Cell>& stages, const Matrix<Cell>& generators,
+                                      bool hasty) {
+  Mask<RealOf<Cell>> unsafe = {};
+  auto shortcut = [&](int64_t k, char kind, Matrix<Cell> cells) JAXHEAP_LAMBDA {
+    if (!hasty || stages.MayBeCareful(k)) return false;
+    WithConstant<kWidestStrip>(cells.width, [&](auto width) JAXHEAP_LAMBDA {
+      unsafe |= SharedStage<width()>(cells.data, cells.stride, k, kind, stages);
+    });
+    return true;
+  };
+  auto keep = [&](int64_t j, int64_t k, Cell entry) JAXHEAP_LAMBDA { generators[j][k] = entry; };
+  auto eliminate = [&](Strip<Cell> strip) JAXHEAP_LAMBDA {
+    InOrder progress;
+    if (strip.first > 0 && Any(unsafe)) return;
+    EliminateStrip(stages, strip, kinds, r_rows, progress, generators.rows ? &keep : nullptr,
+                   shortcut);
+  };
+  ForEachStrip(a, eliminate, StripWidth(a.width));
+  return !Any(unsafe);
+}
+
+template <class Cell>
+JAXHEAP_NOINLINE void FormStrips(const Stages<Cell>& stages, const Matrix<Cell>& q) {
+  auto form = [&](Strip<Cell> strip) JAXHEAP_LAMBDA {
+    const Matrix<Cell> cells = strip.cells;
+    const bool plain = ArePlain(stages, strip.first, strip.end);
+    for (int64_t i = 0; i < (plain ? strip.first : cells.rows); ++i)
+      ClearCells(cells[i], cells.width);
+    if (!plain) return FormStrip(stages, strip);
+    WhileConstant<kWidestStrip>([&](auto done) JAXHEAP_LAMBDA {
+      const int64_t own = cells.width - 1 - done();
+      SharedAdjoint<done() + 1>(cells.data + own, cells.stride, strip.first + own, stages);
+      return own > 0;
+    });
+    if (strip.first > 0) Sweep<true>(stages, 0, strip.first, cells);
+  };
+  ForEachStrip(q, form, StripWidth(q.width));
 }
 
 }  // namespace
 
 template <class Cell>
-bool NarrowQr(const Matrix<Cell>& a, const char* kinds, Stages<Cell>& stages, Cell* generators) {
-  using V = RealOf<Cell>;
-  const int64_t rows = a.rows, n = a.width;
-  V units[kNarrowColumns];
-  Cell owed = One<Cell>();
-  Mask<V> unsafe = {};
-  auto stage = [&](auto first, int64_t k) JAXHEAP_LAMBDA {
-    WithConstant<kNarrowColumns - !first()>(n - k, [&](auto width) JAXHEAP_LAMBDA {
-      unsafe |= NarrowStage<first(), width()>(a.data, rows, k, kinds ? kinds[k] : 'M', owed, stages,
-                                              units, generators);
-    });
-  };
-  stage(std::true_type(), 0);
-  if (n > 1 && rows > kShortColumn) {
-    const V* weights = stages.weights();
-    unsafe |=
-        ManyRows<V>(1, rows, [&](int64_t j) JAXHEAP_LAMBDA { return weights[j] == Splat<V>(1); });
+bool EliminateLanes(const Matrix<Cell>& a, int64_t r_rows, const char* kinds, Stages<Cell>& stages,
+                    const Matrix<Cell>& generators, bool hasty) {
+  stages.Reset();
+  if (!hasty || !IsTiny(a) || r_rows != a.width || stages.count() != a.width || generators.rows) {
+    return EliminateStrips(a, r_rows, kinds, stages, generators, hasty);
   }
-  for (int64_t k = 1; k < n && !Any(unsafe); ++k) stage(std::false_type(), k);
-  return !Any(unsafe);
+  bool done = false;
+  WithConstant<kTinyColumns>(
+      a.width, [&](auto n) JAXHEAP_LAMBDA { done = EliminateTiny<n()>(a.data, kinds, stages); });
+  return done;
 }
 
 template <class Cell>
-void NarrowQ(const Matrix<Cell>& q, const Stages<Cell>& stages) {
-  WhileConstant<kNarrowColumns>([&](auto done) JAXHEAP_LAMBDA {
-    NarrowAdjoint<done() + 1>(q.data, q.rows, q.width - 1 - done(), stages);
-    return done() + 1 < q.width;
-  });
+void FormLanes(const Stages<Cell>& stages, const Matrix<Cell>& q) {
+  if (!IsTiny(q) || !ArePlain(stages, 0, q.width)) return FormStrips(stages, q);
+  WithConstant<kTinyColumns>(q.width,
+                             [&](auto n) JAXHEAP_LAMBDA { FormTiny<n()>(q.data, stages); });
 }
 
-#define JAXHEAP_INSTANTIATE(Cell)                                                 \
-  template bool NarrowQr(const Matrix<Cell>&, const char*, Stages<Cell>&, Cell*); \
-  template void NarrowQ(const Matrix<Cell>&, const Stages<Cell>&);
+#define JAXHEAP_INSTANTIATE(Cell)                                                        \
+  template bool EliminateLanes(const Matrix<Cell>&, int64_t, const char*, Stages<Cell>&, \
+                               const Matrix<Cell>&, bool);                               \
+  template void FormLanes(const Stages<Cell>&, const Matrix<Cell>&);
 JAXHEAP_FOR_CELLS(JAXHEAP_INSTANTIATE)
 
 }  // namespace jaxheap::JAXHEAP_ISA

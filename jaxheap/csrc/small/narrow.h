@@ -1,21 +1,28 @@
-// The reduced QR in the lanes layout, unrolled for a few columns. On matrices this small, the loops
-// of decompose.h cost more than their arithmetic. The arithmetic here is the same, bit for bit, but
-// a stage is generated and applied in one pass.
+// QR in the lanes layout, by narrow strips. A strip's own stages are generated and applied in one
+// pass, unrolled across its columns. The arithmetic is that of decompose.h, bit for bit.
 #pragma once
 
 #include "heap/decompose.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
-constexpr int kNarrowColumns = 8;
-
-// Takes a dense A, not wide, to R in place, and keeps the generators if asked. Gives up, with A
-// spoilt, if a stage has to rotate, or if one after the first may have to be careful.
+// Takes A to R in its first `r_rows` rows, and keeps the generators unless they have no rows. If
+// `hasty`, it may give up, with A spoilt, on finding that a stage should have rotated.
 template <class Cell>
-bool NarrowQr(const Matrix<Cell>& a, const char* kinds, Stages<Cell>& stages, Cell* generators);
+bool EliminateLanes(const Matrix<Cell>& a, int64_t r_rows, const char* kinds, Stages<Cell>& stages,
+                    const Matrix<Cell>& generators, bool hasty);
 
-// Writes the reduced Q, by running the stages of NarrowQr backwards over the identity.
+// Writes the first columns of Q, by running the stages backwards over the identity.
 template <class Cell>
-void NarrowQ(const Matrix<Cell>& q, const Stages<Cell>& stages);
+void FormLanes(const Stages<Cell>& stages, const Matrix<Cell>& q);
+
+template <class Cell, class Body>
+JAXHEAP_INLINE void ForEachStrip(Matrix<Cell> matrix, const Body& body,
+                                 int64_t most = kStripCells<Cell>) {
+  for (int64_t first = 0; first < matrix.width; first += most) {
+    const int64_t end = Min(first + most, matrix.width);
+    body(Strip<Cell>{matrix.Cells(first, end - first), first, end});
+  }
+}
 
 }  // namespace jaxheap::JAXHEAP_ISA

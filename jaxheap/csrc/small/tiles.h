@@ -31,12 +31,13 @@ class TiledQr {
         inverses_(arena.Take<V>(n)),
         highs_(arena.Take<Cell>(n - Start(n, kColumns))) {}
 
-  // Takes A to R in place. Gives up, with A spoilt, where NarrowQr would.
+  // Takes A to R in place. Gives up, with A spoilt, if a stage has to rotate, or if one after the
+  // first may have to be careful.
   JAXHEAP_NOINLINE bool Eliminate(Matrix<Cell> a, const char* kinds) {
-    for (int64_t c = 0; c < n_; c += kStripCells<Cell>) {
-      WithConstant<kStripCells<Cell>>(n_ - c, [&](auto width) JAXHEAP_LAMBDA {
-        FindScales<width()>(a.Cells(c, width()), units_ + c, inverses_ + c);
-      });
+    for (int64_t first = 0; first < n_; first += kWidestStrip) {
+      const int64_t width = Min<int64_t>(kWidestStrip, n_ - first);
+      if (FindScales(a.Cells(first, width), units_ + first, inverses_ + first)) continue;
+      for (int64_t c = first; c < first + width; ++c) units_[c] = inverses_[c] = Splat<V>(1);
     }
     steps_end_ = steps_;
     fresh_rows_ = V();
