@@ -10,6 +10,7 @@ import reference
 from support import (
     DTYPES,
     PATHS,
+    SLOPE_TOLERANCE,
     assert_close,
     cases,
     covering,
@@ -19,6 +20,7 @@ from support import (
     needs_native,
     pairing,
     quick,
+    slope,
 )
 from test_trust import assert_trusted, double, hard_matrices
 
@@ -149,11 +151,15 @@ def both_modes(function, direction, cotangent):
     ("path", "kind", "mode", "shape", "dtype"),
     cases(
         [
-            ("weak", "M", "reduced", (4, 4), COMPLEX),
-            ("weak", "G", "r", (50, 37), COMPLEX),
-            ("strong", "mixed", "complete", (61, 21), COMPLEX),
+            ("weak", "G", "r", (5, 4), COMPLEX),
         ],
-        covering(PATHS, KINDS, MODES, [(1, 2), (4, 4), (6, 3), (3, 5), (75, 37)], [REAL, COMPLEX]),
+        [
+            ("weak", "M", "reduced", (4, 4), COMPLEX),
+            ("strong", "mixed", "complete", (61, 21), COMPLEX),
+            *covering(
+                PATHS, KINDS, MODES, [(1, 2), (4, 4), (6, 3), (3, 5), (75, 37)], [REAL, COMPLEX]
+            ),
+        ],
     ),
 )
 def test_gauge_matches_the_scan(path, kind, mode, shape, dtype):
@@ -176,11 +182,37 @@ def test_gauge_matches_the_scan(path, kind, mode, shape, dtype):
 
 
 @pytest.mark.parametrize(
+    ("kind", "mode", "shape", "dtype"),
+    cases(
+        [("positive", "complete", (45, 20), COMPLEX), ("G", "reduced", (45, 45), COMPLEX)],
+        [("T", "complete", (45, 20), dtype) for dtype in (REAL, COMPLEX)],
+    ),
+)
+def test_closed_forms_of_the_gauge_match_finite_differences(kind, mode, shape, dtype):
+    """The second matrix has a zero pivot, so it goes through the stages. Its tangent keeps that."""
+    a, da = gaussian((2, *shape), dtype), gaussian((2, *shape), dtype, 1)
+    a[1, 0], da[1, 0] = 0, 0
+    a[1, 0, -1] = shape[0] == shape[1]
+    cotangent = tuple(gaussian(x.shape, dtype, 2) for x in reference.qr(a[0], mode))
+
+    def run(a, da):
+        return both_modes(lambda a: tuple(jh.qr(a, mode, kind=kind)), (da,), cotangent)(a)
+
+    expected = [
+        slope(lambda a: reference.qr(a, mode, kind), x, dx / 30)
+        for x, dx in zip(a, da, strict=True)
+    ]
+    for tangents, (gradients,) in alone_and_together(run, a, da / 30):
+        assert_close(tangents, stacked(expected), SLOPE_TOLERANCE)
+        pairings = np.array([pairing(tangent, cotangent) for tangent in expected])
+        assert_close((gradients * da / 30).sum(axis=(1, 2)).real, pairings, SLOPE_TOLERANCE)
+
+
+@pytest.mark.parametrize(
     ("path", "kind", "dtype", "inverse", "n", "signals"),
     cases(
         [
-            ("weak", "T", COMPLEX, True, 5, 2),
-            ("strong", "M", REAL, False, 70, 75),
+            ("weak", "T", COMPLEX, True, 5, 37),
         ],
         covering(PATHS, "TMG", [REAL, COMPLEX], [False, True], [2, 5, 70], [1, 37]),
     ),

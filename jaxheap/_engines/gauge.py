@@ -29,7 +29,10 @@ def _stages_twin(
         return jnp.hstack([leading, jnp.eye(m, dtype=a.dtype)]) if complete else leading
 
     def read(result: Array, tangent: Array) -> list[Array]:
-        rates = (diagonal_of(tangent[:k]) / diagonal_of(result[:k])).imag[None].astype(a.dtype)
+        # `a` may be the top of a matrix of full rank, and lack it. A zero's phase is held still.
+        heaps = diagonal_of(result[:k])
+        rates = jnp.where(heaps == 0, 0, diagonal_of(tangent[:k])) / jnp.where(heaps == 0, 1, heaps)
+        rates = rates.imag[None].astype(a.dtype)
         return [rates, dagger(tangent[k:, k:])] if complete else [rates]
 
     if rule == "pushforward":

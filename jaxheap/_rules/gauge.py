@@ -5,20 +5,23 @@ rotations choose them. That choice, the gauge, adds dQ = QG and dR = −GR to th
 
     G = diag(−i dφ) ⊕ Q₂ᴴdQ₂,        φ = arg diag(R).
 
-Both blocks come from the derivative of the stages, unless only the last phase moves and a property
-of Q pins it. A matrix without full rank has no such derivative, and its gauge is held still.
+Both blocks come from the derivative of the stages, unless a property of Q pins them more cheaply.
+Where that property fails, at a zero pivot, the stages still decide; the kernel skips the other
+matrices. A matrix without full rank has no such derivative, and its gauge is held still.
 """
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.arithmetic import energy, over, times
-from .._base.matrices import pad_rows
+from .._base.arithmetic import dagger, energy, matmul_by_parts, over, times
+from .._base.matrices import diagonal_of, pad_rows
 from .._engines.gauge import complement, through_stages
 from .._engines.plan import Plan
 from .._engines.rank import is_singular
+from .._engines.substitution import divide_left
 
 
 def _turning(q: Array, plan: Plan) -> int:
@@ -46,6 +49,12 @@ class Gauge:
         others = set(plan.kinds[:-1]) if self.turning == len(a) else {"G"}
         self.by_determinant = others <= {"T"}
         self.by_corner = others == {"M"} and plan.path == "weak"
+        # Small matrices, and those with many more rows than columns, are quicker by the stages.
+        self.by_triangle = (
+            plan.path == "weak"
+            and not (self.turning or (jnp.iscomplexobj(q) and plan.kinds[-1] == "T"))
+            and 40 < len(a) <= 10 * self.k
+        )
 
     def pushforward(self, da: Array, dq: Array, dr: Array) -> tuple[Array, Array]:
         """The tangents of the factors, from those of the reduced ones with their phases fixed."""
@@ -63,7 +72,8 @@ class Gauge:
             dq, dr = dq - _times_i(times(self.q1, rates)), dr + _times_i(times(self.r1, rates.T))
         if not complete:
             return dq, dr
-        return self._complement("pushforward", dq, *extra)[0], pad_rows(dr, len(dq))
+        motion = extra[0] + self._spin(dq) if self.by_triangle else extra[0]
+        return self._complement("pushforward", dq, motion)[0], pad_rows(dr, len(dq))
 
     def pullback(
         self, q_bar: Array | None, r_bar: Array | None
@@ -75,6 +85,8 @@ class Gauge:
         extra: Sequence[Array] = ()
         if q_bar is not None and complete:
             q_bar, *extra = self._complement("pullback", q_bar)
+            if self.by_triangle:
+                q_bar += jax.linear_transpose(self._spin, q_bar)(*extra)[0]
         rates = self._rates_bar(q_bar, r_bar)
         if self.by_determinant or self.by_corner:
             turn = _times_i(times(self._probe(), -rates[:, -1:]))
@@ -114,6 +126,28 @@ class Gauge:
         corner = jnp.where(usable, self.q[-1:, -1:], 1)
         return jnp.where(usable, over(jnp.conj(corner), energy(corner)), 0)
 
+    def _has_triangle(self) -> Array:
+        """Whether Q[k:, k:] is clear of singular. Its diagonal holds products of cosines."""
+        diagonal = energy(diagonal_of(self.q[self.k :, self.k :]))[None]
+        return (diagonal > jnp.finfo(self.q.dtype).eps).all(axis=1, keepdims=True)
+
+    def _spin(self, dq1: Array) -> Array:
+        """Q₂Ω for Ω = Q₂ᴴdQ₂, on the weak path.
+
+        There T = Q[k:, k:] is upper triangular, with fixed phases on its diagonal. The same rows of
+        dQ₂ = Q₂Ω − Q₁dQ₁ᴴQ₂ give Ω = X + T⁻¹dT with X = T⁻¹Q₁[k:]dQ₁ᴴQ₂. So X fixes the strict
+        lower triangle of the skew-Hermitian Ω, and its imaginary diagonal.
+        """
+        k, usable = self.k, self._has_triangle() & ~self.singular
+        q2, identity = self.q[:, k:], jnp.eye(len(self.q) - k, dtype=bool)
+        triangle = jnp.where(usable, q2[k:], identity.astype(q2.dtype))
+        left = divide_left(
+            triangle, jnp.where(usable, self.q1[k:], 0), self.plan.method, adjoint=False
+        )
+        x = matmul_by_parts(left, matmul_by_parts(dagger(dq1), q2))
+        lower = jnp.where(identity, x / 2, jnp.tril(x))
+        return matmul_by_parts(q2, lower - dagger(lower))
+
     def _block(self, complete: bool) -> tuple[int, int]:
         """The part of A that the gauge depends on. Pivots on the weak path ignore later rows."""
         if complete:
@@ -123,6 +157,7 @@ class Gauge:
     def _through_stages(self, rule: str, complete: bool, *given: Array) -> Sequence[Array]:
         (rows, columns), plan = self._block(complete), self.plan
         still = self.singular | self._has_corner() if self.by_corner else self.singular
+        still = still | self._has_triangle() if self.by_triangle else still
         return through_stages(
             self.a[:rows, :columns],
             still.astype(self.a.dtype),

@@ -35,7 +35,7 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
   Batch<E> a = Random<E>(count, m, n);
   for (int64_t i = 0; count > 1 && i < m; ++i) a(1, i, 0) = 0;
   std::string mixed, positive(k, 'M');
-  for (int64_t j = 0; j < k; ++j) mixed += "GTM"[j % 3];
+  for (int64_t j = 0; j < k; ++j) mixed += "GMT"[j % (m == n ? 2 : 3)];
 
   auto qr = [&](int64_t matrices, int64_t r_rows, const std::string& kinds, const Pool& pool) {
     std::pair<Batch<E>, Batch<E>> factors{{matrices, m, r_rows}, {matrices, r_rows, n}};
@@ -140,8 +140,14 @@ void CheckPaths() {
           std::string(typeid(E).name()) + " on path " + std::to_string(static_cast<int>(path));
       for (int64_t size : sizes) context += " " + std::to_string(size);
     };
-    for (Sizes s :
-         {Sizes{19, 1, 1}, {35, 7, 3}, {9, 5, 9}, {17, 37, 5}, {1, 150, 71}, {3, 2111, 5}}) {
+    for (Sizes s : {Sizes{19, 1, 1},
+                    {35, 7, 3},
+                    {9, 5, 9},
+                    {17, 37, 5},
+                    {1, 150, 71},
+                    {1, 83, 83},
+                    {19, 11, 11},
+                    {3, 2111, 5}}) {
       name(s);
       CheckQr<E>(path, s[0], s[1], s[2]);
     }

@@ -16,6 +16,14 @@ int64_t MotionCells(int64_t columns) {
                       Min<int64_t>(columns / kPerCell<N> / 4, kIsComplex<N> ? 8 : 16));
 }
 
+// Clears the matrices in the other lanes. One matrix alone is never here unless it moves.
+template <class N, class Cell>
+void KeepLanes([[maybe_unused]] Mask<RealOf<N>> lanes, [[maybe_unused]] Matrix<Cell> cells) {
+  if constexpr (kInLanes<N>) {
+    if (Any(~lanes)) cells.Update([&](Cell x) { return Select(lanes, x, Cell()); });
+  }
+}
+
 template <class N>
 class Gauge {
  public:
@@ -81,9 +89,7 @@ class Gauge {
 
   void Store(void* buffer, Group unit, const Strips<N>& strips, int64_t index,
              Matrix<Cell> cells) const {
-    if constexpr (kInLanes<N>) {
-      if (Any(~moves_)) cells.Update([&](Cell x) { return Select(moves_, x, Cell()); });
-    }
+    KeepLanes<N>(moves_, cells);
     MoveStrip<false>(buffer, unit, strips, index, cells);
   }
 
@@ -181,12 +187,5 @@ class Gauge {
   N* const rates_;
   Mask<R> moves_{};
 };
-
-template <class E>
-void MoveGauge(const GaugeProblem& p, const Pool& pool) {
-  const double columns = 0.6 * p.n + (p.q2_motion ? p.m - p.n : 0);
-  InBestLayout<Gauge, E>(p, pool,
-                         {2.0 * p.n, 2 * StepsOf(p.m, p.n), 2 * columns, 2 * p.m * columns});
-}
 
 }  // namespace jaxheap::JAXHEAP_ISA::paths

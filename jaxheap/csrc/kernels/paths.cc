@@ -1,5 +1,5 @@
 // Heap transforms on any path.
-#include "heap/gauge.h"
+#include "heap/pivot_rows.h"
 #include "heap/shortcut.h"
 #include "heap/transform.h"
 #include "small/complement.h"
