@@ -1,15 +1,17 @@
 """In pure JAX the error of a sum down a column does not grow with the number of rows."""
 
 import itertools
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
 from support import DTYPES, cases, eps, gaussian, route_options
+from test_pure import purely
 
 import jaxheap as jh
 
-PURE_ROUTES = ("weak-scan", "strong-scan", "tree-scan", "weak-analytic")
+PURE_ROUTES = ("weak-scan", "strong-scan", "tree-scan", "weak-analytic", "weak-auto")
 
 
 def dependent_pairs(rows, dtype):
@@ -31,13 +33,14 @@ def dependent_pairs(rows, dtype):
             ("strong-scan", "G", np.complex64, 10_000),
             ("tree-scan", "T", np.float32, 100),
             ("weak-analytic", "positive", np.float32, 200_000),
+            ("weak-auto", "positive", np.float32, 200_000),
         ],
         itertools.product(PURE_ROUTES, ["G"], DTYPES[::2], [10, 300, 200_000]),
     ),
 )
 def test_dependent_columns_leave_a_few_roundings(route, kind, dtype, rows):
     a = dependent_pairs(rows, dtype)
-    factors = jh.qr(a, kind=kind, **route_options(route))
+    factors = purely(partial(jh.qr, kind=kind, **route_options(route)), a, jit=jax.jit)
     a, q, r = (np.asarray(x, np.complex128) for x in (a, *factors))
     lengths = np.linalg.norm(a, axis=1)
     errors = {

@@ -4,7 +4,7 @@ from functools import partial
 
 from jax import Array
 
-from . import paths
+from . import paths, pure
 from .native import Kernel
 from .plan import Plan, by_stages, factor_shapes
 
@@ -13,7 +13,7 @@ def _twin(a: Array, *, method: str, kinds: str, path: str, mode: str) -> list[Ar
     return by_stages(a, Plan(mode, kinds, path, method).stages, mode)
 
 
-_qr = Kernel("qr", partial(_twin, path="weak"), factor_shapes)
+_qr = Kernel("qr", partial(_twin, path="weak"), factor_shapes, engine=pure.decompose)
 
 
 def decompose(a: Array, plan: Plan) -> tuple[Array, ...]:

@@ -10,23 +10,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.arithmetic import dagger, matmul
+from . import pure
 from .native import Kernel
 
 
 def _twin(r: Array, b: Array, *, method: str, adjoint: bool) -> list[Array]:
-    """One row of the solution after another. The rows still to come are zero."""
-    triangle = dagger(jnp.triu(r)) if adjoint else jnp.triu(r)
-
-    def step(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        i, row, target = inputs
-        solved = (target - (row[:, None] * x).sum(axis=0)) / row[i]
-        return lax.dynamic_update_index_in_dim(x, solved, i, 0), None
-
-    inputs = jnp.arange(len(r)), triangle, b
-    return [lax.scan(step, jnp.zeros_like(b), inputs, reverse=not adjoint)[0]]
+    return pure.substitute(r, b, adjoint=adjoint)
 
 
-_substitute = Kernel("solve_triangular", _twin, lambda r, b, *, adjoint: [b], by_column=True)
+_substitute = Kernel(
+    "solve_triangular", _twin, lambda r, b, *, adjoint: [b], by_column=True, engine=pure.substitute
+)
 
 
 def substitute(r: Array, b: Array, method: str, *, adjoint: bool) -> Array:

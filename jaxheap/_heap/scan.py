@@ -64,9 +64,7 @@ def _add(near: Array, heap: Array, lost: Array, change: Array) -> tuple[Array, A
 def _chain(steps: Rotation, heap: Array, items: Array, reverse: bool) -> tuple[Array, Array]:
     """Take `heap, output = step.apply(heap, item)` over the items."""
 
-    def run(
-        carry: tuple[Array, Array], inputs: tuple[Array, ...]
-    ) -> tuple[tuple[Array, ...], Array]:
+    def run(carry: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], Array]:
         near, *step, item = inputs
         change, output = Rotation(*step).apply(carry[0], item)
         return _add(near, *carry, change), output
@@ -114,7 +112,8 @@ def _rotations(generator: Array, path: str, length: Array | int) -> tuple[Array,
 
     def run(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[Any, Rotation]:
         (old, lost), (item, active) = carry, inputs
-        heap, rotation = step(*(old, item)[::order], active)
+        p, q = (old, item)[::order]
+        heap, rotation = step(p, q, active)
         keep, take = rotation[:2][::order]
         near, drift = _split(keep, take)
         near &= active & (old != 0)

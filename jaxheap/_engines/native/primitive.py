@@ -18,6 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..._base.primitives import as_columns, compiled_eagerly, to_front
+from .chunks import in_chunks
 from .library import native_info, register
 
 Shape = tuple[int, ...]
@@ -36,6 +37,8 @@ class Kernel:
         shapes: The results' shapes, from the operands' shapes and the attributes.
         pays: Whether the handler beats the twin, from the batch size and the operands' shapes.
         by_column: Whether each column of the last operand is treated on its own.
+        engine: What "auto" runs in place of the twin, if anything. It gets the operands with their
+            batch axes, and the attributes. It must neither merge nor cut axes that may be sharded.
     """
 
     name: str
@@ -43,6 +46,7 @@ class Kernel:
     shapes: Callable[..., Sequence[Shape]]
     pays: Callable[..., bool] = lambda *_: True
     by_column: bool = False
+    engine: Callable[..., Sequence[Array]] | None = None
 
     def __post_init__(self) -> None:
         # Now, for a program from jax.export or the compilation cache runs without being traced.
@@ -109,16 +113,29 @@ def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:
     def twin(changed: dict[int, Array]) -> list[Array]:
         return _twin(*(changed.get(i, x) for i, x in enumerate(primals)), **params)
 
-    return jax.jvp(twin, *(({i: xs[i] for i in moving},) for xs in (primals, tangents)))
+    point, direction = ({i: xs[i] for i in moving} for xs in (primals, tangents))
+    return jax.jvp(twin, (point,), (direction,))
 
 
-_lower_twin = mlir.lower_fun(_twin, multiple_results=True)
+def _pure(*operands: Array, kernel: Kernel, method: str, attributes: Any) -> list[Array]:
+    if method == "auto" and kernel.engine is not None:
+        return list(kernel.engine(*operands, **dict(attributes)))
+    return _twin(*operands, kernel=kernel, method=method, attributes=attributes)
+
+
+def _pure_in_chunks(*operands: Array, **params: Any) -> list[Array]:
+    # Under jit it is traced once, though `in_chunks` first asks for its shapes.
+    return in_chunks(jax.jit(functools.partial(_pure, **params)), *operands)
+
+
+_lower_pure = mlir.lower_fun(_pure, multiple_results=True)
+_lower_in_chunks = mlir.lower_fun(_pure_in_chunks, multiple_results=True)
 
 
 def _lower_elsewhere(ctx: Any, *operands: Any, method: str, **params: Any) -> Any:
     if method == "native":
         raise ValueError("method='native' runs on CPU only; use 'auto', 'analytic' or 'scan'")
-    return _lower_twin(ctx, *operands, method=method, **params)
+    return _lower_pure(ctx, *operands, method=method, **params)
 
 
 @functools.cache
@@ -172,9 +189,17 @@ def _runs_natively(ctx: Any, kernel: Kernel, method: str) -> bool:
     return kernel.pays(math.prod(shapes[0][:-2]), *(tuple(shape[-2:]) for shape in shapes))
 
 
+def _on_one_device(ctx: Any) -> bool:
+    """An exported program does not count: it may have a symbolic batch, or be sharded later."""
+    context = ctx.module_context
+    devices = getattr(context.axis_context, "num_devices", None)
+    return devices == 1 and not context.lowering_parameters.for_export
+
+
 def _lower_cpu(ctx: Any, *operands: Any, kernel: Kernel, method: str, attributes: Any) -> Any:
     if not _runs_natively(ctx, kernel, method):
-        return _lower_twin(ctx, *operands, kernel=kernel, method=method, attributes=attributes)
+        lower = _lower_in_chunks if method == "auto" and _on_one_device(ctx) else _lower_pure
+        return lower(ctx, *operands, kernel=kernel, method=method, attributes=attributes)
     inputs, outputs = ([x.shape for x in avals] for avals in (ctx.avals_in, ctx.avals_out))
     extra = {}
     if batch := inputs[0][:-2]:

@@ -1,0 +1,116 @@
+"""What a stage of a wavefront does with a row: one rotation, or one unitary for a whole tile.
+
+A stage opens by taking its pivot's row as the heap, turned so that the pivot is real and ≥ 0. From
+then on a rotation of kind M is [[c, s̄], [−s, c]] with c real, and the opening is one with c = 0.
+The other kinds differ by phases, which `Marks` keeps track of.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._base.arithmetic import normaliser, sign
+from .layout import (
+    Numbers,
+    along,
+    concatenate,
+    diagonal,
+    index,
+    ones_where,
+    pad,
+    product,
+    where,
+)
+from .wavefront import Cell, sweep
+
+
+class Marks(NamedTuple):
+    """For each stage the phase u of its pivot, and whether it is of kind T, if any stage is.
+
+    T = diag(s, s·u)·M. Its s·u must be applied at once, for it changes the next pivot.
+    """
+
+    phases: Numbers
+    twisted: Array | None
+
+
+def _rotation(p: Array, q: Numbers, opening: Array) -> tuple[Array, Numbers]:
+    """c and s for a real pivot p. Scaled first, so that it holds for subnormal numbers too."""
+    parts, tree = jax.tree.flatten(q)
+    size = jax.tree.reduce(jnp.maximum, [abs(x) for x in parts])
+    scale = normaliser(jnp.maximum(abs(p), size))
+    instead: tuple[Any, ...] = ~opening, opening, False
+    parts = [jnp.where(size == 0, y, x * scale) for x, y in zip([p, *parts], instead, strict=False)]
+    length = jnp.sqrt(jax.tree.reduce(jnp.add, [x * x for x in parts]))
+    # XLA repeats a cheap operation in each of its uses, but not a division: so that comes last.
+    cosine, *sine = (x / length for x in parts)
+    return cosine, jax.tree.unflatten(tree, sine)
+
+
+def _turn(cosine: Array, sine: Numbers, heaps: Numbers, rows: Numbers) -> tuple[Numbers, Numbers]:
+    turned = rows * cosine - sine * heaps
+    # A use of the new rows orders the two passes, and then XLA updates the heaps in place.
+    cosine += 0 * sum(x[:1, :1] for x in jax.tree.leaves(turned))
+    return heaps * cosine + sine.conj() * rows, turned
+
+
+def _rotate(marks: Marks | None, heaps: Numbers, rows: Numbers, depths: Array) -> Any:
+    depths = along(depths, rows)
+    cosine, sine = _rotation(diagonal(heaps.real), diagonal(rows), depths == 0)
+    heaps, rows = _turn(cosine, sine, heaps, rows)
+    twist = None
+    if marks is not None:
+        phases = where(depths == 0, sine, marks.phases)
+        marks = marks._replace(phases=phases)
+        if marks.twisted is not None:
+            twist = ones_where(~marks.twisted | (depths != 1), phases * sign(phases.real))
+            rows = twist * rows
+    return marks, heaps, rows, (cosine, sine, twist)
+
+
+def _unrotate(record: Any, heaps: Numbers, rows: Numbers) -> tuple[Numbers, Numbers]:
+    cosine, sine, twist = record
+    rows = rows if twist is None else twist.conj() * rows
+    return _turn(cosine, jax.tree.map(jnp.negative, sine), heaps, rows)
+
+
+ROTATIONS = Cell(_rotate, _unrotate)
+
+
+def _unitary(
+    stage: Array, marks: Marks | None, heaps: Numbers, rows: Numbers, depth: Array
+) -> tuple[Marks | None, Numbers]:
+    """The product of the rotations of one block of stages on one tile: they run on [tile | I]."""
+    size = len(rows)
+
+    def widen(x: Numbers, offset: int) -> Numbers:
+        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, stage * size, size, 1), x)
+        wide = pad(own, (0, 0), (0, 2 * size))
+        return ones_where(index(wide, 1) == index(wide, 0) + offset, wide)
+
+    start = widen(heaps, 2 * size), widen(rows, size)
+    marks, heaps, rows, _ = sweep(ROTATIONS, marks, *start, depth * size)
+    return marks, concatenate([rows, heaps])[:, size:]
+
+
+def _apply(unitaries: Numbers, heaps: Numbers, rows: Numbers) -> tuple[Numbers, Numbers]:
+    # The heaps are the large terms of their own sums, and lose least by coming last.
+    size, both = rows.real.shape[1], product(unitaries, concatenate([rows, heaps], 1))
+    return both[:, size:], both[:, :size]
+
+
+def _transform(marks: Marks | None, heaps: Numbers, rows: Numbers, depths: Array) -> Any:
+    stages = lax.iota(jnp.int32, len(heaps))
+    marks, unitaries = jax.vmap(_unitary)(stages, marks, heaps, rows, depths)
+    return marks, *_apply(unitaries, heaps, rows), unitaries
+
+
+def _untransform(unitaries: Numbers, heaps: Numbers, rows: Numbers) -> tuple[Numbers, Numbers]:
+    return _apply(jax.tree.map(jnp.matrix_transpose, unitaries.conj()), heaps, rows)
+
+
+def tiles(size: int) -> Cell:
+    """Blocks of `size` stages on tiles of `size` rows, applied by matrix products."""
+    return Cell(_transform, _untransform, size)
