@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from .._base.arithmetic import balancer, over, times
+from .._base.arithmetic import balancer, flushed, over, times
 from .._heap.analytic import analytic_transform
 from .._heap.paths import gather
 from .._heap.rotations import KINDS, basic_angle
@@ -37,7 +37,7 @@ def _differentiable(x: Array, z: Array, *, inverse: bool, **options: str) -> Arr
     The rotation of a zero pair has no derivative and is held still, so it lets dx leak past the
     heap. An infinitesimal rotation gathers that leak.
     """
-    x = times(x, balancer(x))
+    x = flushed(times(x, balancer(x)))
     h = _of_generator(x, **options)
     leak = h.apply(x[:, None])[1:] / jnp.where(h.heap == 0, 1, h.heap)
     leak = jnp.where((x[1:, None] == 0) & (h.heap != 0), leak - stop_gradient(leak), 0)
@@ -89,7 +89,7 @@ transform = Kernel("transform", _transform_twin, _transform_shapes)
 
 def _angles_twin(x: Array, *given: Array, method: str, rule: str, path: str) -> Sequence[Array]:
     def of(x: Array) -> Array:
-        balanced = x[0] * balancer(x[0])
+        balanced = flushed(x[0] * balancer(x[0]))
         return gather(path, lambda p, q, _: basic_angle(p, q), balanced, None)[1][None]
 
     if rule == "pullback":
