@@ -55,10 +55,6 @@ def as_damping(damping: ArrayLike | None, a: Array, b: Array) -> Array | None:
     return damping
 
 
-def real_like(x: Array | None, a: Array) -> Array | None:
-    return None if x is None else x.astype(jnp.finfo(a.dtype).dtype)
-
-
 def map_trees(function: Callable[..., Any], *arguments: tuple[Any, int]) -> Any:
     """`over_batch` for pytrees, each given with the number of batch axes of its leaves."""
     trees = [argument for argument, _ in arguments]
@@ -67,9 +63,9 @@ def map_trees(function: Callable[..., Any], *arguments: tuple[Any, int]) -> Any:
     return over_batch(lambda *xs: function(*jax.tree.unflatten(tree, xs)), leaves, ranks)
 
 
-def scalars(x: Array | None) -> tuple[Array | None, int]:
-    """An argument of `map_trees` that has only batch axes."""
-    return x, 0 if x is None else x.ndim
+def scalars(x: Array | None, a: Array) -> tuple[Array | None, int]:
+    """An argument of `map_trees` that has only batch axes, in the precision of a."""
+    return (None, 0) if x is None else (x.astype(jnp.finfo(a.dtype).dtype), x.ndim)
 
 
 def map_columns(
@@ -187,8 +183,7 @@ class Factorization:
             return solvers.solve(*stored, damping, b, self._method)
 
         stored = (self._a, self._system), self._a.ndim - 2
-        dampings = scalars(real_like(damping, self._a))
-        return map_columns(one, b, self._result_dtype(b), stored, dampings)
+        return map_columns(one, b, self._result_dtype(b), stored, scalars(damping, self._a))
 
 
 def _in_order(a: Array, pivots: Pivots | None) -> Array:
@@ -196,22 +191,18 @@ def _in_order(a: Array, pivots: Pivots | None) -> Array:
     return a if pivots is None or a.size == 0 else take(take(a, pivots.rows), pivots.columns, 1)
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4))
-def factorize(
-    a: Array, rtol: Array | None, pivoting: bool, method: str, reused: bool = True
-) -> Factorization:
+@partial(jax.jit, static_argnums=(2, 3))
+def factorize(a: Array, rtol: Array | None, pivoting: bool, method: str) -> Factorization:
     """For arguments that have been checked."""
 
     def one(a: Array, rtol: Array | None) -> System:
         if pivoting:
-            system = systems.factor_with_pivoting(a, rtol, method)
-        else:
-            system = systems.factor(a, method, own_too=reused)
-        return system.tabulated(method) if reused else system
+            return systems.factor_with_pivoting(a, rtol, method).tabulated(method)
+        return systems.factor(a, method, own_too=True).tabulated(method)
 
     dtype = checks.result_dtype(a)
     a = checks.widen(a, dtype)
-    system = map_trees(one, (a, a.ndim - 2), scalars(real_like(rtol, a)))
+    system = map_trees(one, (a, a.ndim - 2), scalars(rtol, a))
     return Factorization(a, system, dtype, method)
 
 

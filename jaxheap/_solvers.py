@@ -1,6 +1,5 @@
 """The public factorisation and solvers."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -11,8 +10,15 @@ from jax.typing import ArrayLike
 from . import _factorization
 from ._base import checks
 from ._engines.methods import resolve_method
-from ._factorization import Factorization, as_damping, as_real, as_right_hand_side, map_columns
-from ._rules import solvers
+from ._factorization import (
+    Factorization,
+    as_damping,
+    as_real,
+    as_right_hand_side,
+    map_columns,
+    scalars,
+)
+from ._rules import at_once
 
 
 def as_rtol(rtol: ArrayLike | None, pivoting: bool, batch: tuple[int, ...]) -> Array | None:
@@ -134,22 +140,13 @@ def lstsq(
     a = checks.as_matrix("a", a)
     b, method = as_right_hand_side(b, a, a.shape[-2]), resolve_method(method)
     rtol, damping = as_rtol(rtol, pivoting, a.shape[:-2]), as_damping(damping, a, b)
-    if pivoting or damping is not None:
-        return _by_factors(a, b, rtol, damping, bool(pivoting), method)
-    return _lstsq(a, b, method)
-
-
-@partial(jax.jit, static_argnums=2)
-def _lstsq(a: Array, b: Array, method: str) -> Array:
-    dtype = checks.result_dtype(a, b)
-    one = partial(solvers.factor_and_solve, method=method)
-    return map_columns(one, b, dtype, (checks.widen(a, dtype), a.ndim - 2))
+    return _lstsq(a, b, rtol, damping, bool(pivoting), method)
 
 
 @partial(jax.jit, static_argnums=(4, 5))
-def _by_factors(
+def _lstsq(
     a: Array, b: Array, rtol: Array | None, damping: Array | None, pivoting: bool, method: str
 ) -> Array:
     dtype = checks.result_dtype(a, b)
-    factors = _factorization.factorize(checks.widen(a, dtype), rtol, pivoting, method, False)
-    return replace(factors, _dtype=dtype)._solve(b, damping)
+    a, one = checks.widen(a, dtype), partial(at_once.lstsq, pivoting=pivoting, method=method)
+    return map_columns(one, b, dtype, (a, a.ndim - 2), scalars(rtol, a), scalars(damping, a))

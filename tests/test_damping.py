@@ -38,11 +38,9 @@ def ridge(a, b, damping, rank=None):
             ("native", (7, 4), np.complex64, False),
             ("native", (3, 6), REAL, False),
             ("native", (4, 4), np.float32, False),
-            ("native", (103, 140), COMPLEX, True),
-            ("native", (170, 149), REAL, False),
-            ("analytic", (6, 3), COMPLEX, True),
+            ("native", (103, 140), COMPLEX, False),
         ],
-        covering(ALL_METHODS, [(1, 1), (1, 3), (3, 1), (5, 5), (70, 50)], DTYPES, [False, True]),
+        covering(ALL_METHODS, [(1, 1), (1, 3), (3, 1), (5, 5), (170, 149)], DTYPES, [False, True]),
     ),
 )
 def test_values_for_a_batch_of_dampings(method, shape, dtype, pivoting):

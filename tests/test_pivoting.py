@@ -12,7 +12,6 @@ from jax.test_util import check_grads
 from sklearn.datasets import load_digits
 from support import (
     DTYPES,
-    METHODS,
     SLOPE_TOLERANCE,
     assert_close,
     cases,
@@ -33,6 +32,7 @@ import jaxheap as jh
 
 REAL, COMPLEX = np.float64, np.complex128
 ALL_METHODS = ("native", "analytic", "scan")
+NATIVE_FIRST = cases([("native",)], [("analytic",), ("scan",)])
 
 
 def in_order(a, p):
@@ -59,8 +59,7 @@ def kahan(m, n, angle):
             ("native", (1, 150, 110), COMPLEX),
             ("native", (2, 60, 131), REAL),
             ("native", (1, 5000, 7), np.float32),
-            ("analytic", (3, 9, 6), COMPLEX),
-            ("scan", (3, 4, 6), np.float32),
+            ("analytic", (3, 9, 6), REAL),
         ],
         covering(ALL_METHODS, [(2, 1, 1), (2, 1, 4), (2, 4, 1), (20, 33, 33), (1, 70, 50)], DTYPES),
     ),
@@ -87,7 +86,6 @@ def test_factors_equal_scipys(method, shape, dtype):
             ("native", (3, 10), np.complex64, True),
             ("native", (50, 50), np.float32, False),
             ("native", (50, 20), COMPLEX, False),
-            ("analytic", (10, 5), np.float32, True),
         ],
         [
             (*row, batched)
@@ -120,7 +118,7 @@ def test_hard_matrices_pass_lapacks_ratios(method, shape, dtype, batched):
     assert names[(short | (diagonal.imag != 0)).any(axis=1)].tolist() == []
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("method", NATIVE_FIRST)
 def test_the_first_of_equal_columns_is_taken(method):
     a = np.array([np.eye(4), np.zeros((4, 4)), np.diag([1.0, 1, 2, 1]), np.diag([1.0, 2, 1, 2])])
     expected = [scipy.linalg.qr(x, pivoting=True)[2] for x in a]
@@ -165,7 +163,7 @@ def test_the_gram_matrix_keeps_its_gradient_below_full_rank():
     assert_close(quick(jax.grad(loss))(a), a @ (w + w.T), 100 * eps(REAL))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", NATIVE_FIRST)
 def test_known_solutions_of_least_norm(method):
     a, b = np.array([[1.0, 2, 3], [2, 4, 6], [1, 1, 1], [3, 5, 7]]), np.arange(1.0, 5)
     # Powell and Reid's weights, in every order of the rows.
@@ -216,10 +214,8 @@ def test_regression_on_the_digits(method, dtype):
     cases(
         [
             ("native", (9, 5), np.complex64),
-            ("native", (4, 7), REAL),
-            ("native", (6, 6), np.float32),
-            ("native", (90, 70), COMPLEX),
-            ("analytic", (3, 5), COMPLEX),
+            ("native", (4, 7), COMPLEX),
+            ("native", (90, 70), REAL),
         ],
         covering(ALL_METHODS, [(1, 1), (1, 3), (3, 1), (5, 5), (20, 9), (9, 20)], DTYPES),
     ),
@@ -301,18 +297,18 @@ def test_full_rank_loses_nothing_to_badly_scaled_columns():
 
 
 @pytest.mark.parametrize(
-    ("method", "shape", "rank", "dtype"),
+    ("method", "shape", "rank", "dtype", "order"),
     cases(
-        [("native", (6, 4), 2, COMPLEX), ("native", (3, 5), 2, REAL)],
+        [("native", (6, 4), 2, COMPLEX, 1), ("native", (3, 5), 2, REAL, 1)],
         [
-            (method, shape, rank, dtype)
+            (method, shape, rank, dtype, 2)
             for method, shape, rank, dtype in covering(
                 ALL_METHODS, [(4, 4), (6, 4), (4, 6)], [1, 4], [REAL, COMPLEX]
             )
         ],
     ),
 )
-def test_derivatives_are_the_pseudo_inverses(method, shape, rank, dtype):
+def test_derivatives_are_the_pseudo_inverses(method, shape, rank, dtype, order):
     m, n = shape
     point, direction = (gaussian((m + n, rank + 1), dtype, seed) for seed in (0, 1))
     weights = gaussian(n, dtype, 2)
@@ -329,9 +325,8 @@ def test_derivatives_are_the_pseudo_inverses(method, shape, rank, dtype):
 
     def derivatives(solve):
         gradient = jax.grad(lambda point: pairing(solve(point), weights))
-        return quick(
-            lambda x: (jax.jvp(solve, (x,), (direction,)), jax.jvp(gradient, (x,), (direction,)))
-        )(point)
+        last = gradient if order == 1 else lambda x: jax.jvp(gradient, (x,), (direction,))
+        return quick(lambda x: (jax.jvp(solve, (x,), (direction,)), last(x)))(point)
 
     found = derivatives(ours)
     assert_close(found, derivatives(theirs), 1e4 * eps(dtype))
@@ -340,6 +335,7 @@ def test_derivatives_are_the_pseudo_inverses(method, shape, rank, dtype):
     )
 
 
+@pytest.mark.exhaustive
 def test_stored_pivoted_factors_are_differentiable():
     # The last row is sorted to the top.
     a, b = gaussian((5, 3)) * [[1], [1], [1], [1], [100]], gaussian(5, seed=1)
@@ -351,7 +347,7 @@ def test_stored_pivoted_factors_are_differentiable():
     check_grads(jax.jit(function), (a, b), 1, eps=eps(REAL) ** (1 / 3))
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("method", NATIVE_FIRST)
 def test_nan_and_infinity_show_in_their_own_matrix_only(method):
     a = np.array([gaussian((4, 3)), np.zeros((4, 3)), np.eye(4, 3)] * 3)
     b = np.ones((9, 4, 1))

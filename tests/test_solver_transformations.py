@@ -36,7 +36,7 @@ LINEAR = {
         [
             *((name, (5, 3), "auto") for name in LINEAR),
             ("lstsq", (3, 3), "auto"),
-            ("lstsq", (2, 4), "analytic"),
+            ("lstsq", (2, 4), "auto"),
         ],
         covering(LINEAR, [(3, 3), (5, 3), (2, 4)], ["auto", "analytic", "scan"]),
     ),
@@ -97,7 +97,7 @@ def test_chex_finds_the_gradients_right(name):
 
 def test_a_gradient_in_b_factorises_once():
     gradient = jax.jit(jax.grad(lambda b, a: (jh.solve(a, b, method="auto") ** 2).sum()))
-    text = gradient.lower(np.ones(4), np.eye(4)).compile().as_text()
+    text = gradient.lower(np.ones(40), np.eye(40)).compile().as_text()
     calls = sum(text.count(f'target="jaxheap_{name}"') for name in ("factor", "solve"))
     assert calls == jh.native_info().available
 
@@ -133,7 +133,7 @@ PROGRAMS = {
 @pytest.mark.parametrize(
     ("name", "layout"),
     cases(
-        [("pivoted", "explicit"), ("damped", "auto"), ("dampings", "shard_map")],
+        [("pivoted", "explicit"), ("dampings", "shard_map")],
         covering(PROGRAMS, LAYOUTS),
     ),
 )
@@ -145,7 +145,16 @@ def test_sharded_batches_need_no_communication(name, layout):
     assert_close(result, quick(function)(*arguments), TOLERANCE)
 
 
-def test_export_with_a_symbolic_batch():
+def test_export_of_the_pivoted_qr_with_a_symbolic_batch():
+    function = jax.jit(partial(jh.qr, pivoting=True))
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 3, 2"), REAL)
+    found = jax.export.deserialize(jax.export.export(function)(shape).serialize()).call(A)
+    assert found._fields == ("Q", "R", "P")
+    assert_close(found, function(A), TOLERANCE)
+
+
+@pytest.mark.exhaustive
+def test_export_of_a_factorisation():
     def function(a):
         f = jh.factorize(a, pivoting=True)
         return jh.qr(a, pivoting=True), f, f.solve(a[..., :1], damping=0.5)
@@ -157,7 +166,7 @@ def test_export_with_a_symbolic_batch():
     assert_close((factors, x, f.solve(B)), (expected, expected_x, np.linalg.pinv(A) @ B), TOLERANCE)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("platform", cases([("cuda",)], [("tpu",)]))
 def test_pivoting_and_damping_lower_for_accelerators(platform):
     function = jax.jit(with_gradient(lambda a, b: (pivoted(a, b), jh.lstsq(a, b, damping=0.5))))
     exported = jax.export.export(function, platforms=[platform])(np.float32(A), np.float32(B))

@@ -9,6 +9,7 @@ import pytest
 import reference
 import scipy.linalg
 from jax.test_util import check_grads
+from meshes import with_gradient
 from support import (
     DTYPES,
     SLOPE_TOLERANCE,
@@ -184,7 +185,8 @@ def test_very_long_matrices_and_their_gradients(wide):
 @pytest.mark.parametrize(
     ("method", "dtype", "weight"),
     cases(
-        [("native", COMPLEX, 1)], [("analytic", REAL, 1), ("scan", REAL, 1), ("native", REAL, 0)]
+        [("native", REAL, 1)],
+        [("native", COMPLEX, 1), ("analytic", REAL, 1), ("scan", REAL, 1), ("native", REAL, 0)],
     ),
 )
 def test_a_very_tall_q_is_differentiated_without_being_formed(method, dtype, weight):
@@ -253,6 +255,33 @@ def test_a_nan_in_b_stays_in_its_column(shape):
     x = np.asarray(jh.lstsq(a, b))
     assert np.isnan(x[..., 0]).all()
     assert_close(x[..., 1:], np.linalg.pinv(a) @ b[:, 1:], 1000 * eps(REAL))
+
+
+@needs_native
+@pytest.mark.parametrize("dtype", [np.float32, COMPLEX])
+def test_large_systems_are_singular_where_small_ones_would_be(dtype):
+    u, _, vh = np.linalg.svd(gaussian((100, 100), dtype).astype(np.result_type(dtype, REAL)))
+    # One small singular value, which the diagonal of R does not show; and then a repeated column.
+    least = np.array([1e4, 100, 0.1, 0]) * eps(dtype)
+    a = np.array([u * np.r_[np.ones(99), x] @ vh for x in (*least, 1)], dtype)
+    a[-1, :, 70] = a[-1, :, 3]
+    solve = quick(lambda a, b: jax.lax.map(lambda a: (jh.solve(a, b), jh.factorize(a).solve(b)), a))
+    for x in solve(a, np.ones(100, dtype)):
+        assert np.isnan(x).any(axis=1).tolist() == [False, False, True, True, True]
+
+
+@needs_native
+@pytest.mark.parametrize(
+    ("shape", "dtype"), [((9, 4, 4), COMPLEX), ((9, 7, 3), COMPLEX), ((2, 40, 30), REAL)]
+)
+def test_gradients_of_batches_equal_the_pseudo_inverses(shape, dtype):
+    a, b = gaussian(shape, dtype), gaussian((*shape[:2], 5), dtype, 1)
+    a[:, 0] *= 40
+    found, expected = (
+        quick(with_gradient(solve))(a, b)
+        for solve in (jh.lstsq, lambda a, b: jnp.linalg.pinv(a) @ b)
+    )
+    assert_close(found, expected, 100 * np.linalg.cond(a).max() * eps(dtype))
 
 
 def test_hessian_and_batched_gradient_of_a_fit():

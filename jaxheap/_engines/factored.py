@@ -49,6 +49,12 @@ _apply_table = Kernel(
 )
 
 
+def expects_kernel(method: str) -> bool:
+    """A guess for choices that only affect speed: the platform is not known until lowering."""
+    on_cpu = method == "native" or (method == "auto" and jax.default_backend() == "cpu")
+    return on_cpu and native_info().available
+
+
 def factor(a: Array, method: str) -> tuple[Array, Array]:
     """The positive QR as R and the generators, stage k's in column k from row k down."""
     if a.size == 0:
@@ -76,8 +82,7 @@ class StoredQ(NamedTuple):
 
     def tabulated(self, method: str) -> "StoredQ":
         """The same, ready to be applied many times."""
-        on_kernel = method == "native" or (method == "auto" and jax.default_backend() == "cpu")
-        if not (on_kernel and native_info().available and self.generators.size):
+        if not (expects_kernel(method) and self.generators.size):
             return self
         return StoredQ(self.generators, *_tabulate(self.generators, method=method))
 

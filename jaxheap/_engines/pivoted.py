@@ -6,6 +6,7 @@ the next in line, as LAPACK's geqp3 does.
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.lax import stop_gradient
 
 from .._base.arithmetic import (
     balancer,
@@ -135,13 +136,17 @@ def factor(a: Array, method: str) -> tuple[Array, Array, Array, Array]:
     return r, generators, _indices(rows), _indices(columns)
 
 
-def rank(r: Array, rtol: Array | None) -> Array:
-    """The number of leading diagonal entries above rtol times the first.
+def tolerance(a: Array, rtol: Array | None) -> Array:
+    """rtol, or a default above the rounding error of a pivot, which does not grow with the rows."""
+    if rtol is not None:
+        return stop_gradient(rtol)
+    info = jnp.finfo(a.dtype)
+    return jnp.full_like(a, float(info.eps) * (16 + min(a.shape)), info.dtype, shape=())
 
-    The default lies above the rounding error of a pivot, which does not grow with the rows.
-    """
+
+def rank(r: Array, rtol: Array) -> Array:
+    """The number of leading diagonal entries above rtol times the first."""
     if r.size == 0:
         return jnp.zeros_like(r, jnp.int32, shape=())
-    diagonal = diagonal_of(r).real
-    limit = (float(jnp.finfo(r.dtype).eps) * (16 + len(r)) if rtol is None else rtol) * diagonal[0]
-    return jnp.where(diagonal > limit, len(r), jnp.arange(len(r), dtype=jnp.int32)).min()
+    diagonal, places = diagonal_of(r).real, jnp.arange(len(r), dtype=jnp.int32)
+    return jnp.where(diagonal > rtol * diagonal[0], len(r), places).min()

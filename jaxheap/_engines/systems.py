@@ -141,7 +141,7 @@ def factor_with_pivoting(a: Array, rtol: Array | None, method: str) -> System:
     """The system of any matrix, without the rows of R that `rtol` drops."""
     (m, n), a = a.shape, stop_gradient(a)
     r, generators, rows, columns = pivoted.factor(a, method)
-    pivots = Pivots(rows, columns, pivoted.rank(r, None if rtol is None else stop_gradient(rtol)))
+    pivots = Pivots(rows, columns, pivoted.rank(r, pivoted.tolerance(a, rtol)))
     own, spoilt = Factors.of(r, generators), ~jnp.isfinite(r).all()
     if a.size == 0:
         return System(own, None, spoilt, None, pivots)
@@ -157,9 +157,17 @@ def _in_steps(a: Array, b: Array, *, method: str) -> list[Array]:
     return [factor(a, method).reduction(None, method).invert(b, len(a), method, False, False)]
 
 
+def _in_pivoted_steps(a: Array, rtol: Array, b: Array, *, method: str) -> list[Array]:
+    reduction = factor_with_pivoting(a, rtol[0, 0].real, method).reduction(None, method)
+    return [reduction.invert(b, max(a.shape), method, True, adjoint=len(a) < a.shape[1])]
+
+
 _solve = Kernel("solve", _in_steps, lambda a, b: [(a[1], b[1])], by_column=True)
+_shortest = Kernel("shortest", _in_pivoted_steps, lambda a, _, b: [(a[1], b[1])], by_column=True)
 
 
-def solve_at_once(a: Array, b: Array, method: str) -> Array:
-    """a⁺b for a tall or square a, with no factors left over. NaN unless a has full rank."""
-    return _solve(a, b, method=method)[0]
+def solve_at_once(a: Array, rtol: Array | None, b: Array, method: str) -> Array:
+    """a⁺b, with no factors left over. Without `rtol`, a must have full column rank."""
+    if rtol is None:
+        return _solve(a, b, method=method)[0]
+    return _shortest(a, rtol.astype(a.dtype).reshape(1, 1), b, method=method)[0]

@@ -18,7 +18,6 @@ from jax import Array
 
 from .._base.arithmetic import dagger, matmul, times
 from .._base.matrices import pad_rows
-from .._engines import systems
 from .._engines.systems import System
 from .mechanism import Arrays, Operation, Sparse
 
@@ -120,46 +119,3 @@ class _Operator(Operation):
 def _product(x: Array, y: Array) -> Array:
     """x @ y. For one column, XLA fuses this form, and the outer product that is its transpose."""
     return (x * y.T).sum(axis=1, keepdims=True) if y.shape[1] == 1 else matmul(x, y)
-
-
-@dataclass(frozen=True)
-class _InSteps(Operation):
-    """a⁺b, differentiated by way of stored factors."""
-
-    method: str
-
-    def expansion(self, *operands: Array) -> Arrays:
-        a, b = operands
-        system = systems.factor(a, self.method).tabulated(self.method)
-        return [solve(a, system, None, b, self.method)]
-
-
-class _AtOnce(_InSteps):
-    """The same, valued by one call: small systems spend most of their time between steps."""
-
-    @property
-    def linear(self) -> tuple[int, ...]:
-        return (1,)
-
-    @property
-    def columns(self) -> tuple[int, ...]:
-        return (1,)
-
-    def value(self, *operands: Array) -> Arrays:
-        return [systems.solve_at_once(operands[0], operands[1], self.method)]
-
-    def transpose(self, operands: Any, cotangents: Any) -> Sparse:
-        a, y = operands[0], jnp.conj(cotangents[0])
-        system = systems.factor(a, self.method)
-        return [jnp.conj(solve(a, system, None, y, self.method, adjoint=True))]
-
-    def _differentiate(self, operands: Arrays, tangents: Sparse) -> tuple[Arrays, Sparse]:
-        # The rule for a linear operand would factor a once more for the tangent.
-        return _InSteps(self.method)._differentiate(operands, tangents)
-
-
-def factor_and_solve(a: Array, b: Array, method: str) -> Array:
-    """a⁺b for a matrix of full rank."""
-    if method in ("auto", "native") and b.size and len(a) >= a.shape[1] > 0:
-        return _AtOnce(method)(a, b)[0]
-    return solve(a, systems.factor(a, method), None, b, method)

@@ -28,4 +28,12 @@ JAXHEAP_HANDLER(pivoted_factor) {
                           call.Output(1, m, k), call.Output(2, 2, m), call.Output(3, 2, n)});
 }
 
+// (a, rtol, b) -> x
+JAXHEAP_HANDLER(shortest) {
+  call.RequireCounts(3, 1);
+  const int64_t m = call.Rows(0), n = call.Columns(0), columns = call.Columns(2);
+  call.Run(ShortestProblem{call.Batch(), m, n, columns, call.Input(0, m, n), call.Input(1, 1, 1),
+                           call.Input(2, m, columns), call.Output(0, n, columns)});
+}
+
 }  // namespace jaxheap

@@ -59,6 +59,16 @@ JAXHEAP_HANDLER(solve) {
                         call.Output(0, n, columns)});
 }
 
+// (a, b, x_bar) -> (a_bar, b_bar)
+JAXHEAP_HANDLER(solve_pullback) {
+  call.RequireCounts(3, 2);
+  const int64_t m = call.Rows(0), n = call.Columns(0), columns = call.Columns(1);
+  Require(m >= n, "the matrix must not be wide");
+  call.Run(SolvePullbackProblem{call.Batch(), m, n, columns, call.Input(0, m, n),
+                                call.Input(1, m, columns), call.Input(2, n, columns),
+                                call.Output(0, m, n), call.Output(1, m, columns)});
+}
+
 // r -> 1 or 0
 JAXHEAP_HANDLER(singular) {
   const int64_t rows = call.Integer("rows");

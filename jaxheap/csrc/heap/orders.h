@@ -39,6 +39,10 @@ void SortRows(const Bits<T>* classes, int64_t pitch, int64_t m, int64_t* order) 
 template <class E, class Order>
 JAXHEAP_INLINE void StoreOrder(void* buffer, int64_t index, int64_t size, const Order& order) {
   E* digits = static_cast<E*>(buffer) + 2 * size * index;
+  if (size <= kIndexBase) {
+    for (int64_t i = 0; i < size; ++i) digits[i] = E(), digits[size + i] = FromReal<E>(order(i));
+    return;
+  }
   for (int64_t i = 0; i < size; ++i) {
     digits[i] = FromReal<E>(order(i) / kIndexBase);
     digits[size + i] = FromReal<E>(order(i) % kIndexBase);

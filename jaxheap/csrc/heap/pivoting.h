@@ -68,7 +68,13 @@ class PivotedElimination {
       best = key > longest ? Index(j) : best;
       longest = key > longest ? key : longest;
     }
-    Exchange(k, best);
+    if constexpr (kIsScalar<R>) {
+      if (best != k) Exchange(k, best, true);
+    } else {  // Listing the columns first saves a hard branch for each.
+      int64_t chosen[kLanes<ScalarOf<R>> + 1], count = 0;
+      for (int64_t j = k + 1; j < n_; ++j) chosen[count] = j, count += Any(best == Index(j));
+      for (int64_t i = 0; i < count; ++i) Exchange(k, chosen[i], best == Index(chosen[i]));
+    }
     Number(&Norms::inverse, k) = R();  // Its share stays whole, so it is never measured again.
     Number(&Norms::share, k) = Splat<R>(1);
 
@@ -159,48 +165,26 @@ class PivotedElimination {
     norms.Renew(worn, Length(cells, k + 1, scale.inverse) * scale.unit);
   }
 
-  // Exchanges column k with column `best`, which may differ from lane to lane.
-  JAXHEAP_INLINE void Exchange(int64_t k, Bits<R> best) {
-    struct Partner {
-      Mask<R> lanes;
-      Cell* cells;
-      int64_t column;
-    } partners[kLanes<ScalarOf<R>> + 1];
-    int count = 0;
-    for (int64_t j = k + 1; j < n_; ++j) {
-      if constexpr (kIsScalar<R>) {
-        if (j != best) continue;
-      }
-      partners[count] = {best == Index(j), a_.From(j / kColumns).data, j};
-      count += Any(best == Index(j));
+  // Exchanges two columns in some lanes.
+  JAXHEAP_INLINE void Exchange(uint64_t k, uint64_t j, Mask<R> lanes) {
+    auto swap = [&](auto& x, auto& y) JAXHEAP_LAMBDA {
+      const auto first = x, second = y;
+      x = lanes ? second : first;
+      y = lanes ? first : second;
+    };
+    JAXHEAP_UNROLL
+    for (V Norms::* field :
+         {&Norms::unit, &Norms::length, &Norms::inverse, &Norms::share, &Norms::key}) {
+      swap(Number(field, k), Number(field, j));
     }
-    if (count == 0) return;
-
-    for (int i = 0; i < count; ++i) {
-      const Mask<R> lanes = partners[i].lanes;
-      const int64_t j = partners[i].column;
-      // Of column k's numbers, only the unit is needed from now on.
-      for (V Norms::* field : {&Norms::length, &Norms::inverse, &Norms::share, &Norms::key}) {
-        Number(field, j) = lanes ? Number(field, k) : Number(field, j);
-      }
-      auto swap = [&](auto& x, auto& y) JAXHEAP_LAMBDA {
-        const auto old = x;
-        x = lanes ? y : x;
-        y = lanes ? old : y;
-      };
-      swap(Number(&Norms::unit, k), Number(&Norms::unit, j));
-      swap(order_[k], order_[j]);
-    }
-    Cell* const own = a_.From(k / kColumns).data;
-    for (int64_t at = 0, stride = a_.stride, end = a_.rows * stride; at < end; at += stride) {
-      N old = GetEntry<N>(own + at, k % kColumns), fresh = old;
-      for (int i = 0; i < count; ++i) {
-        const Partner& partner = partners[i];
-        N other = GetEntry<N>(partner.cells + at, partner.column % kColumns);
-        fresh = Select(partner.lanes, other, fresh);
-        SetEntry(partner.cells + at, partner.column % kColumns, Select(partner.lanes, old, other));
-      }
-      SetEntry(own + at, k % kColumns, fresh);
+    swap(order_[k], order_[j]);
+    // In either layout the parts of an entry lie a vector apart.
+    R* x = reinterpret_cast<R*>(a_.From(k / kColumns).data) + k % kColumns;
+    R* y = reinterpret_cast<R*>(a_.From(j / kColumns).data) + j % kColumns;
+    const int64_t stride = a_.stride * (sizeof(Cell) / sizeof(R));
+    for (int64_t at = 0, end = a_.rows * stride; at < end; at += stride) {
+      swap(x[at], y[at]);
+      if constexpr (kIsComplex<N>) swap(x[at + kColumns], y[at + kColumns]);
     }
   }
 

@@ -11,7 +11,8 @@ template <class E>
 void Pivoted(const PivotedProblem& p, const Pool& pool) {
   const int64_t k = Min(p.m, p.n);
   const double exchanges = Min<int64_t>(k, kLanes<RealOf<E>>);
-  const Costs<E> costs(p.batch, p.m, k, p.n - 0.4 * k + exchanges + (p.q ? p.r_rows - 0.4 * k : 0));
+  const Costs<E> costs(p.batch, p.m, k,
+                       p.n - 0.4 * k + exchanges + p.b_columns + (p.q ? p.r_rows - 0.4 * k : 0));
   if (costs.prefer_lanes) {
     return ForEachGroup<LanesPivoted<CellOf<E>>, CellOf<E>>(p, pool, costs.group);
   }

@@ -9,13 +9,17 @@ namespace {
 
 template <class E>
 void Solve(const SolveProblem& p, const Pool& pool) {
-  constexpr Element kElement = kIsSingle<RealOf<E>> ? (kIsComplex<E> ? kComplex64 : kFloat32)
-                                                    : (kIsComplex<E> ? kComplex128 : kFloat64);
   const Costs<E> costs(p.batch, p.m, p.n, p.n + p.columns);
   const double matrix = costs.matrix + 15.0 * p.n * p.n + 2000;
   LanesOrLarge<LanesSolve<CellOf<E>>, E>(
       p, pool, costs.group, matrix,
-      [&](int64_t index, const Pool& threads) { LargeSolve<E>(p, index).Run(kElement, threads); });
+      [&](int64_t index, const Pool& threads) { LargeSolve<E>(p, index).Run(threads); });
+}
+
+template <class E>
+void PullSolve(const SolvePullbackProblem& p, const Pool& pool) {
+  const double cycles = Costs<E>(p.batch, p.m, p.n, p.n + 4 * p.columns).group;
+  ForEachGroup<LanesSolvePullback<CellOf<E>>, CellOf<E>>(p, pool, cycles);
 }
 
 template <class E>
@@ -25,7 +29,7 @@ void Singular(const SingularProblem& p, const Pool& pool) {
   LanesOrLarge<LanesSingular<CellOf<E>>, E>(
       p, pool, group, matrix, [&](int64_t index, const Pool& threads) {
         const View<const E> r(static_cast<const E*>(p.r) + index * p.k * p.k, p.k, 1);
-        const bool singular = ScaledInverse<E>(r, p.k, p.rows, threads).deficient();
+        const bool singular = LacksFullRank(r, p.k, p.rows, threads);
         static_cast<E*>(p.result)[index] = FromReal<E>(singular);
       });
 }
@@ -34,4 +38,5 @@ void Singular(const SingularProblem& p, const Pool& pool) {
 }  // namespace jaxheap::JAXHEAP_ISA
 
 JAXHEAP_KERNEL(SolveProblem, Solve)
+JAXHEAP_KERNEL(SolvePullbackProblem, PullSolve)
 JAXHEAP_KERNEL(SingularProblem, Singular)

@@ -46,8 +46,8 @@ class StripsPivoted {
   StripsPivoted(Arena& arena, const PivotedProblem& problem)
       : p_(problem),
         elimination_(arena, p_.m, p_.n),
-        classes_(arena.Take<Bits<T>>(p_.rows ? p_.m : 0)),
-        rows_(arena.Take<int64_t>(p_.rows ? p_.m : 0)) {
+        classes_(arena.Take<Bits<T>>(p_.Sorts() ? p_.m : 0)),
+        rows_(arena.Take<int64_t>(p_.Sorts() ? p_.m : 0)) {
     const int64_t width = CeilDiv(p_.n, kLanes<T>), stride = Min<int64_t>(width, kStripCells<Cell>);
     a_ = {nullptr, p_.m, width, stride, p_.m * stride};
     a_.data = arena.Take<Cell>(a_.strips() * a_.pitch);
@@ -73,6 +73,7 @@ class StripsPivoted {
                  r + first, p_.n);
     }
     StoreOrder<E>(p_.columns, index, p_.n, [&](int64_t j) { return elimination_.order()[j]; });
+    if (p_.b) Project(index, pool);
     if (p_.q) FormQ(Item(p_.q, index, p_.m, p_.r_rows), pool);
   }
 
@@ -83,19 +84,36 @@ class StripsPivoted {
     return buffer ? static_cast<E*>(buffer) + index * rows * columns : nullptr;
   }
 
-  void Load(int64_t index) const {
+  void Load(int64_t index) {
     const E* a = static_cast<const E*>(p_.a) + index * p_.m * p_.n;
-    const bool unsorted = p_.rows && ClassifyRows<E>({a, p_.n, 1}, p_.m, p_.n, classes_);
-    if (unsorted) SortRows<T>(classes_, 1, p_.m, rows_);
-    auto row = [&](int64_t i) { return unsorted ? rows_[i] : i; };
-    if (p_.rows) StoreOrder<E>(p_.rows, index, p_.m, row);
-    const int64_t piece = unsorted ? 1 : p_.m;
-    for (int64_t i = 0; i < p_.m; i += piece) {
-      for (int64_t first = 0; first < p_.n; first += kStripColumns) {
-        LoadStrip(a + row(i) * p_.n + first, p_.n, Min(kStripColumns, p_.n - first),
-                  a_.From(first / kLanes<T>).Rows(i, piece));
-      }
+    reordered_ = p_.Sorts() && ClassifyRows<E>({a, p_.n, 1}, p_.m, p_.n, classes_);
+    if (reordered_) SortRows<T>(classes_, 1, p_.m, rows_);
+    if (p_.rows)
+      StoreOrder<E>(p_.rows, index, p_.m, [&](int64_t i) { return reordered_ ? rows_[i] : i; });
+    for (int64_t first = 0; first < p_.n; first += kStripColumns) {
+      LoadInOrder(a + first, p_.n, Min(kStripColumns, p_.n - first), a_.From(first / kLanes<T>));
     }
+  }
+
+  void LoadInOrder(const E* from, int64_t pitch, int64_t columns, Matrix<Cell> cells) const {
+    if (!reordered_) return LoadStrip(from, pitch, columns, cells);
+    for (int64_t i = 0; i < p_.m; ++i)
+      LoadStrip(from + rows_[i] * pitch, pitch, columns, cells.Rows(i, 1));
+  }
+
+  void Project(int64_t index, const Pool& pool) const {
+    const int64_t pitch = p_.b_columns;
+    const E* b = static_cast<const E*>(p_.b) + index * p_.m * pitch;
+    E* projected = Item(p_.projected, index, p_.r_rows, pitch);
+    const Partition<E, Cell> strips(pitch);
+    ParallelFor(
+        pool, strips.count, p_.m * strips.width * sizeof(Cell), [&](int64_t task, char* scratch) {
+          const Strip<Cell> strip = StripIn(scratch, p_.m, strips, task);
+          const int64_t columns = strip.end - strip.first;
+          LoadInOrder(b + strip.first, pitch, columns, strip.cells);
+          ApplyToStrip(elimination_.stages(), strip.cells, /*adjoint=*/true);
+          StoreStrip(strip.cells.Rows(0, p_.r_rows), columns, projected + strip.first, pitch);
+        });
   }
 
   void FormQ(E* q, const Pool& pool) const {
@@ -115,6 +133,7 @@ class StripsPivoted {
   Bits<T>* const classes_;
   int64_t* const rows_;
   StripedMatrix<Cell> a_;
+  bool reordered_ = false;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

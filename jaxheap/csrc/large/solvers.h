@@ -2,9 +2,9 @@
 #pragma once
 
 #include "heap/equations.h"
-#include "large/inverse.h"
+#include "large/rank.h"
 #include "large/strips.h"
-#include "large/substitution.h"
+#include "simd/run.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -24,14 +24,14 @@ class LargeSolve {
         x_(static_cast<E*>(p.result) + index * n_ * columns_),
         r_(n_ + 1, width_) {}
 
-  void Run(Element element, const Pool& pool) const {
+  void Run(const Pool& pool) const {
     // With more columns in B, a QR of [A B] would let one of them spoil the others.
     if (columns_ == 1 && m_ > Max<int64_t>(2048, 32 * n_)) {
-      EliminateInBlocks(element, pool);
+      EliminateInBlocks(pool);
     } else {
       Eliminate(pool);
     }
-    if (ScaledInverse<E>(r_, n_, m_, pool).deficient()) {
+    if (LacksFullRank<E>(r_, n_, m_, pool)) {
       const E nan = FromReal<E>(std::numeric_limits<T>::quiet_NaN());
       for (int64_t i = 0; i < n_ * columns_; ++i) x_[i] = nan;
       return;
@@ -43,15 +43,14 @@ class LargeSolve {
 
  private:
   // The decomposition knows best how to cut up a very tall matrix.
-  void EliminateInBlocks(Element element, const Pool& pool) const {
+  void EliminateInBlocks(const Pool& pool) const {
     const Array<E> both(m_, width_);
     for (int64_t i = 0; i < m_; ++i) {
       std::memcpy(&both(i, 0), &a_(i, 0), n_ * sizeof(E));
       both(i, n_) = b_(i, 0);
     }
-    RunOn<Isa::JAXHEAP_ISA>(
-        element, QrProblem{1, m_, width_, width_, nullptr, both.data, r_.data, nullptr, nullptr},
-        pool);
+    RunKernel<E>(QrProblem{1, m_, width_, width_, nullptr, both.data, r_.data, nullptr, nullptr},
+                 pool);
   }
 
   void Eliminate(const Pool& pool) const {

@@ -11,7 +11,8 @@ constexpr int64_t kIndexBase = 4096;
 // Rows within 2^kBinadeBits powers of two of each other may keep their order.
 constexpr int kBinadeBits = 2;
 
-// A[rows][:, columns] = QR, by M stages.
+// A[rows][:, columns] = QR, by M stages. The rows are sorted, heaviest first, if their order is
+// asked for or there is a B.
 struct PivotedProblem {
   int64_t batch, m, n;
   int64_t r_rows;    // as in a QrProblem, and so are the next four
@@ -19,8 +20,23 @@ struct PivotedProblem {
   void* r;           // r_rows × n
   void* q;           // m × r_rows, or null
   void* generators;  // m × k, or null
-  void* rows;        // 2 × m, heaviest first; or null, to leave the rows in place
+  void* rows;        // 2 × m, or null
   void* columns;     // 2 × n
+  int64_t b_columns = 0;
+  const void* b = nullptr;    // m × b_columns
+  void* projected = nullptr;  // r_rows × b_columns: Qᴴ·B[rows]
+
+  bool Sorts() const { return rows || b; }
+};
+
+// The shortest X that minimises ‖AX − B‖, once the rows of R are dropped from the first whose
+// diagonal entry is at most rtol·R[0, 0].
+struct ShortestProblem {
+  int64_t batch, m, n, columns;
+  const void* a;     // m × n
+  const void* rtol;  // 1 × 1, real
+  const void* b;     // m × columns
+  void* result;      // n × columns
 };
 
 }  // namespace jaxheap

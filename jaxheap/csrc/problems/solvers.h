@@ -42,6 +42,13 @@ struct SolveProblem {
   void* result;   // n × columns
 };
 
+// The cotangents of A and B in a SolveProblem, in JAX's convention. It suits small matrices only.
+struct SolvePullbackProblem {
+  int64_t batch, m, n, columns;
+  const void *a, *b, *x_bar;
+  void *a_bar, *b_bar;
+};
+
 // Whether the matrix of `rows` rows that R came from lacks full rank.
 struct SingularProblem {
   int64_t batch, k, rows;
