@@ -51,15 +51,8 @@ class LanesPivoted {
       StoreGroup(b_.Rows(0, p_.r_rows), group, p_.projected);
     }
     if (!p_.q) return;
-    bool narrow =
-        p_.n <= kNarrowColumns && p_.r_rows == p_.n && q_.stride == p_.n && p_.m <= kLongColumn;
-    for (int64_t k = 0; k < stages.count(); ++k) narrow &= !stages[k].rotates;
-    if (narrow) {
-      NarrowQ(q_, stages);
-    } else {
-      q_.Clear();
-      ForEachStrip(q_, [&](Strip<Cell> strip) JAXHEAP_LAMBDA { FormStrip(stages, strip); });
-    }
+    q_.Clear();
+    ForEachStrip(q_, [&](Strip<Cell> strip) JAXHEAP_LAMBDA { FormStrip(stages, strip); });
     StoreGroup(q_, group, p_.q);
   }
 
