@@ -1,9 +1,9 @@
 """Fit the noise levels of a square-root Kalman filter by gradient, from a zero covariance.
 
 A target moves in the plane, pushed by random accelerations, and its position is measured with
-noise. The filter keeps a root S of the covariance, P = SᵀS, and updates it by QR. The start is
-known exactly, and two accelerations drive four states, so the first matrices that it factors are
-singular. Mode "r" still gives the exact gradient there. A plain Kalman filter checks the result.
+noise. The filter keeps a root S of the covariance, P = SᵀS, and each step adds rows to a triangle
+with `jh.r_update`. The start is known exactly, and two accelerations drive four states, so the
+first triangles are singular. The gradient is still exact. A plain Kalman filter checks the result.
 """
 
 import argparse
@@ -45,9 +45,9 @@ def square_root_filter(log_noise: Array, measurements: Array) -> Array:
     def step(belief: Belief, measurement: Array) -> tuple[Belief, Array]:
         mean, root = belief
         mean = jnp.dot(MOTION, mean)
-        root = jh.qr(jnp.vstack([root @ MOTION.T, push @ PUSH.T]), "r")
-        # The R of this block holds the innovation's root, the gain, and the updated root.
-        r = jh.qr(jnp.block([[sensor, jnp.zeros((2, 4))], [root @ SENSOR.T, root]]), "r")
+        root = jnp.vstack([root @ MOTION.T, push @ PUSH.T])
+        # The new triangle holds the innovation's root, the gain, and the updated root.
+        r = jh.r_update(jnp.pad(sensor, (0, 4)), jnp.hstack([root @ SENSOR.T, root]))
         white = solve_triangular(r[:2, :2], measurement - SENSOR @ mean, trans="T")
         log_density = jnp.sum(norm.logpdf(white) - jnp.log(jnp.diag(r)[:2]))
         return (mean + white @ r[:2, 2:], r[2:, 2:]), log_density

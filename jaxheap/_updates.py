@@ -92,7 +92,7 @@ def _change_one(
 
     a = new_matrix(change, method, q, r, *rest)
     # The 2p sweeps cost as much as factorising afresh from about this rank.
-    if 0 < change.p <= max(2, min(r.shape) // 6) and change.p <= len(q) and a.size and r.size:
+    if 0 < change.p <= max(2, min(r.shape) // 16) and change.p <= len(q) and a.size and r.size:
         factors = new_factors(change, method, q, r, *rest)
     else:
         factors = qr(a, "complete" if len(q) == len(r) else "reduced", method=method)

@@ -1,4 +1,4 @@
-"""The digits and Kalman filter examples in their short modes, and the precision table."""
+"""The digits and filter examples in their short modes, and the precision table."""
 
 import re
 import runpy
@@ -14,8 +14,8 @@ import jaxheap as jh
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-def run(name, capsys):
-    runpy.run_path(str(EXAMPLES / name))["main"](["--short"])
+def run(name, capsys, *options):
+    runpy.run_path(str(EXAMPLES / name))["main"](["--short", *options])
     return capsys.readouterr()
 
 
@@ -40,6 +40,14 @@ def test_kalman_filter_finds_the_noise_and_agrees_with_the_plain_filter(capsys):
     tolerance = 300 * 30 * eps(np.float64)  # for 300 measurements
     assert_close(*numbers(r"filter: (\S+)", output), tolerance)
     assert numbers(r"first guess: (\S+)", output).item() < tolerance
+
+
+def test_adaptive_filter_learns_the_best_forgetting_factor(capsys, tmp_path):
+    with jax.enable_x64(False):
+        output, _ = run("adaptive_filter.py", capsys, "--output", str(tmp_path / "plot.png"))
+    first, learned, best = numbers(r"error ([\d.]+), on a fresh recording ([\d.]+)", output)
+    assert learned[0] <= 1.001 * best[0] and (learned < 0.75 * first).all()
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
 @needs_native

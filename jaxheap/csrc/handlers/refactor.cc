@@ -31,7 +31,8 @@ JAXHEAP_HANDLER(refactor) {
                                 change == Change::kAdd ? call.Input(3, p, n) : nullptr,
                                 call.Output(0, m, keep),
                                 call.Output(1, keep, n)};
-  Require(keep <= problem.size() - problem.first(), "the new Q cannot have so many columns");
+  const int64_t most = problem.size() - problem.first();
+  Require(keep == most || (n <= keep && keep < most), "the new Q cannot have that many columns");
   call.Run(problem);
 }
 

@@ -30,6 +30,26 @@ JAXHEAP_INLINE void UnmixRows(Turn<N> turn, Cell* first, Cell* second, int64_t w
   }
 }
 
+// RotationOf(p, q, p), given and updating `energy` = p². Then no turn waits for the root of the
+// last.
+template <class N>
+JAXHEAP_INLINE Turn<N> TurnOn(RealOf<N>& p, RealOf<N>& energy, N q) {
+  using R = RealOf<N>;
+  energy += Energy(q);
+  R norm = Sqrt(energy);
+  Turn<N> turn{p / norm, Over(q, norm)};
+  if (const Mask<R> unsafe = OutOfRange(energy); __builtin_expect(Any(unsafe), false)) {
+    Turn<N> safe;
+    R length;
+    RescaledRotation(p, q, unsafe, safe, length);
+    turn = {unsafe ? safe.cosine : turn.cosine, Select(unsafe, safe.sine, turn.sine)};
+    norm = unsafe ? length : norm;
+    energy = unsafe ? length * length : energy;
+  }
+  p = norm;
+  return turn;
+}
+
 // The rotation that sends (rest, q) to (p, 0), with `rest` in place of p. NaN unless p > |q|.
 template <class N>
 JAXHEAP_INLINE Turn<N> TurnBack(RealOf<N>& p, N q) {
@@ -99,20 +119,25 @@ class Absorb : Rows<N> {
       norm = Re(Mul(Conj(phase), pivot));
       Base::Scale(Conj(phase), row, first, r_.width);
     }
-    if (p_.turns) SetEntry(turns_[j], 0, phase);
-    for (int64_t i = 0; i < p_.k; ++i) {
-      N q = GetEntry<N>(rows_[i], j);
+    // Copies, which the stores to the rows cannot be taken to change.
+    const Matrix<Cell> rows = rows_;
+    Cell* const record = p_.turns ? turns_[j] : nullptr;
+    const bool downdate = p_.downdate;
+    if (record) SetEntry(record, 0, phase);
+    R energy = norm * norm;
+    for (int64_t i = 0; i < rows.rows; ++i) {
+      N q = GetEntry<N>(rows[i], j);
       Turn<N> turn;
-      if (p_.downdate) {
+      if (downdate) {
         turn = TurnBack(norm, q);
-        UnmixRows(turn, row + first, rows_[i] + first, width);
+        UnmixRows(turn, row + first, rows[i] + first, width);
       } else {
-        turn = RotationOf(norm, q, norm);
-        RotateRows(turn, row + first, rows_[i] + first, width);
+        turn = TurnOn(norm, energy, q);
+        RotateRows(turn, row + first, rows[i] + first, width);
       }
-      if (p_.turns) {
-        SetEntry(turns_[j], 2 * i + 1, FromReal<N>(turn.cosine));
-        SetEntry(turns_[j], 2 * i + 2, turn.sine);
+      if (record) {
+        SetEntry(record, 2 * i + 1, FromReal<N>(turn.cosine));
+        SetEntry(record, 2 * i + 2, turn.sine);
       }
     }
     SetEntry(row, j, FromReal<N>(norm));

@@ -70,7 +70,7 @@ class Basis : Rows<N> {
   // Stores the columns that stay.
   void Rotate(const Plane<N>* planes, int64_t count) {
     spare_.Clear();
-    Run({Job::kRotate, nullptr, count, false, false, planes}, 3.0 * count + 6 * p_.k);
+    Run({Job::kRotate, nullptr, count, false, false, planes}, 5.0 * count + 14 * p_.k);
     if constexpr (!Base::kAlone) StoreGroup(own_.kept, group_, p_.new_q);
   }
 
@@ -97,7 +97,7 @@ class Basis : Rows<N> {
 
   // Takes Q·known from x if `subtract`, and then makes Qᴴx known if `gather`. Returns |x|².
   R Project(Cell* x, int64_t count, bool subtract, bool gather) {
-    Run({Job::kProject, x, count, subtract, gather, nullptr}, 5.0 * count);
+    Run({Job::kProject, x, count, subtract, gather, nullptr}, 10.0 * count);
     for (int64_t step = 1; step < sums_.rows; step *= 2) {
       for (int64_t i = 0; i + step < sums_.rows; i += 2 * step) {
         for (int64_t j = 0; j <= count; ++j) sums_[i][j] = Plus(sums_[i][j], sums_[i + step][j]);

@@ -5,6 +5,68 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
+// The rows of R, from the cell where each can first hold something, and then a row of zeros like
+// the last column of the basis. A matrix that is alone comes and goes row by row, while each is in
+// cache.
+template <class N>
+class Band : Rows<N> {
+ public:
+  using Base = Rows<N>;
+  using typename Base::Cell;
+
+  Band(Arena& arena, const RefactorProblem& problem)
+      : p_(problem), width_(Base::Width(p_.n)), starts_(arena.Take<int64_t>(p_.size() + 1)) {
+    int64_t cells = 0;
+    for (int64_t i = 0; i <= p_.size(); ++i) {
+      if (starts_) starts_[i] = cells - FirstCell(i);
+      cells += width_ - FirstCell(i);
+    }
+    data_ = arena.Take<Cell>(cells);
+  }
+
+  int64_t width() const { return width_; }
+  JAXHEAP_INLINE Cell* operator[](int64_t i) const { return data_ + starts_[i]; }
+
+  void Open(Group group) {
+    group_ = group;
+    if constexpr (!Base::kAlone) LoadGroup(p_.r, group, Matrix<Cell>{data_, p_.k, width_, width_});
+    Fetch(p_.size());
+  }
+
+  // Call it once for each row, before the first use.
+  void Fetch(int64_t i) const {
+    const int64_t band = p_.change == Change::kBand ? p_.p : 0;
+    const int64_t first = i < p_.k ? Min(Max<int64_t>(i - band, 0), p_.n) : width_ * Base::kSpan;
+    if constexpr (Base::kAlone) {
+      const N* from = static_cast<const N*>(p_.r) + group_.first * p_.k * p_.n;
+      if (i < p_.k) Base::LoadRow(from + i * p_.n, first, p_.n, (*this)[i]);
+    }
+    Base::ClearBefore(first, (*this)[i], FirstCell(i));
+  }
+
+  // Call it for each row j of the new R, in order, once that is final.
+  void Emit(int64_t j) const {
+    if constexpr (Base::kAlone) {
+      N* to = static_cast<N*>(p_.new_r) + (group_.first * p_.keep + j) * p_.n;
+      Base::StoreRow((*this)[p_.first() + j], Min(j, p_.n), p_.n, to);
+    } else if (j == p_.keep - 1) {
+      Base::Store({(*this)[p_.first()], p_.keep, width_, width_}, p_.n, group_, p_.new_r, 0);
+    }
+  }
+
+ private:
+  int64_t FirstCell(int64_t i) const {
+    if (!Base::kAlone || i == p_.size()) return 0;
+    return Base::CellAt(Min(Max<int64_t>(i - p_.p, 0), p_.n));
+  }
+
+  const RefactorProblem p_;
+  const int64_t width_;
+  int64_t* const starts_;
+  Cell* data_;
+  Group group_{};
+};
+
 template <class N>
 class Refactor : Rows<N> {
  public:
@@ -12,12 +74,11 @@ class Refactor : Rows<N> {
   using typename Base::Cell;
   using typename Base::R;
 
-  // R has a last row of zeros, like the basis.
   Refactor(Arena& arena, const RefactorProblem& problem)
       : p_(problem),
         size_(p_.size()),
         basis_(arena, p_),
-        r_(Base::Take(arena, size_ + 1, p_.n)),
+        r_(arena, p_),
         vh_(Base::Take(arena, p_.vh ? p_.p : 0, p_.n)),
         w_(arena.TakeMatrix<N>(p_.ut ? p_.p : 0, size_)),
         planes_(arena.Take<Plane<N>>(2 * p_.p * size_)) {}
@@ -26,15 +87,17 @@ class Refactor : Rows<N> {
     count_ = 0;
     basis_.Open(group, pool);
     for (int64_t s = 0; s < w_.rows; ++s) basis_.Express(s, w_[s]);
-    Base::Load(p_.r, group, p_.n, r_.Rows(0, p_.k), p_.change == Change::kBand ? p_.p : 0);
-    r_.Rows(p_.k, size_ + 1 - p_.k).Clear();
+    r_.Open(group);
+    for (int64_t i = p_.ut ? size_ - 1 : 0; i < size_; ++i) r_.Fetch(i);
     for (int64_t s = 0; s < w_.rows; ++s) Heap(s);
     if (p_.vh) Base::Load(p_.vh, group, p_.n, vh_);
     for (int64_t s = 0; s < vh_.rows; ++s) {
-      for (int64_t i = 0; i <= s; ++i) Base::Add(w_[s][i], vh_[s], r_[i], 0, r_.width);
+      for (int64_t i = 0; i <= s; ++i) Base::Add(w_[s][i], vh_[s], r_[i], 0, r_.width());
     }
-    for (int64_t j = 0; j < Min(p_.n, size_ - p_.first()); ++j) Stage(j);
-    Base::Store(r_.Rows(p_.first(), p_.keep), p_.n, group, p_.new_r, 0);
+    for (int64_t j = 0; j < p_.keep; ++j) {
+      if (j < p_.n) Stage(j);
+      r_.Emit(j);
+    }
     basis_.Rotate(planes_, count_);
   }
 
@@ -42,6 +105,7 @@ class Refactor : Rows<N> {
   // Heaps the coordinates of column s of U in row s, along the strong path.
   void Heap(int64_t s) {
     for (int64_t i = size_ - 1; i > s; --i) {
+      if (s == 0) r_.Fetch(i - 1);
       Rotation<N> rotation = Turn(w_[s][i - 1], w_[s][i], i - 1, i, i - 1 - s);
       for (int64_t t = s + 1; t < w_.rows; ++t) rotation.Apply(w_[t][i - 1], w_[t][i]);
     }
@@ -63,8 +127,8 @@ class Refactor : Rows<N> {
     heap = FromReal<N>(norm);
     const R distance = Magnitude(rotation.sine) + Magnitude(Minus(rotation.cosine, One<N>()));
     if (!Any(distance != R())) return rotation;
-    const int64_t cell = Min(Base::CellAt(column), r_.width);
-    RotateRows(rotation, r_[first] + cell, r_[second] + cell, r_.width - cell);
+    const int64_t cell = Min(Base::CellAt(column), r_.width());
+    RotateRows(rotation, r_[first] + cell, r_[second] + cell, r_.width() - cell);
     planes_[count_++] = {rotation, first, second};
     return rotation;
   }
@@ -72,7 +136,8 @@ class Refactor : Rows<N> {
   const RefactorProblem p_;
   const int64_t size_;
   Basis<N> basis_;
-  const Matrix<Cell> r_, vh_;
+  Band<N> r_;
+  const Matrix<Cell> vh_;
   const Matrix<N> w_;  // a row of coordinates for each column of U
   Plane<N>* const planes_;
   int64_t count_ = 0;

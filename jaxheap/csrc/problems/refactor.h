@@ -14,7 +14,7 @@ enum class Change {
 struct RefactorProblem {
   int64_t batch, m, k, n, p;
   Change change;
-  int64_t keep;    // the columns of the new Q: at most size() − first()
+  int64_t keep;    // the columns of the new Q: size() − first(), or at least n
   const void* q;   // m × k
   const void* r;   // k × n; ignored below its diagonal or band
   const void* ut;  // p × m, the transpose of U; null for kBand

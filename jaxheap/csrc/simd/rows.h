@@ -36,8 +36,8 @@ struct Rows {
     if (first > 0) std::memset(to, 0, Min(first, columns) * sizeof(N));
   }
 
-  static JAXHEAP_INLINE void ClearBefore(int64_t column, Cell* row) {
-    for (int64_t c = 0; c < CellAt(column); ++c) row[c] = Cell();
+  static JAXHEAP_INLINE void ClearBefore(int64_t column, Cell* row, int64_t first_cell = 0) {
+    for (int64_t c = first_cell; c < CellAt(column); ++c) row[c] = Cell();
     for (int64_t j = CellAt(column) * kSpan; j < column; ++j) SetEntry(row, j, N());
   }
 
