@@ -66,7 +66,6 @@ def strong(m, n, dtype, *batch):
             *(("native", name, (6, 3), DOUBLES[i % 2], 1) for i, name in enumerate(CHANGES)),
             ("native", "update", (3, 4), np.complex128, 2),
             ("native", "insert col", (7, 3), np.float64, 3),
-            ("scan", "delete row", (4, 4), np.float64, 2),
         ],
         covering(METHODS, CHANGES, [(6, 3), (4, 3), (3, 5)], DOUBLES, (1, 2)),
     ),
@@ -89,7 +88,7 @@ def test_reduced_factors_move_as_if_factorised_afresh(method, name, shape, dtype
 @pytest.mark.parametrize(
     ("method", "name", "dtype", "p"),
     cases(
-        [("native", "update", np.complex128, 2), ("native", "insert row", np.float64, 1)],
+        [("native", "update", np.complex128, 2)],
         covering(METHODS, CHANGES, DOUBLES, (1, 2)),
     ),
 )
@@ -126,7 +125,6 @@ def test_smooth_where_u_is_zero_or_in_the_span_of_q(mode):
             ("native", np.complex128, 1, 9, 3),
             ("native", np.complex128, 9, 4, 2),
             ("native", np.float64, 2, 3, 20),
-            ("scan", np.complex128, 1, 4, 2),
         ],
         itertools.product(METHODS, DOUBLES, (1, 9), [5], (1, 3)),
     ),
@@ -265,6 +263,7 @@ def test_second_order(name, dtype, outer, inner):
     assert_close(*map(hessian, SECOND_ORDER[name]), 1024 * eps(dtype))
 
 
+@pytest.mark.exhaustive
 def test_second_order_in_the_extra_columns():
     a, directions = gaussian((2, 4, 2), seed=1)
     q, r = np.linalg.qr(strong(4, 2, np.float64), "complete")

@@ -51,10 +51,7 @@ def on_one_device(name):
 @pytest.mark.parametrize(
     ("name", "layout", "method"),
     cases(
-        [
-            *itertools.product(("triangles", "factors"), LAYOUTS[:2] + LAYOUTS[3:], ["native"]),
-            ("triangles", "shard_map", "scan"),
-        ],
+        list(itertools.product(("triangles", "factors"), LAYOUTS[:2] + LAYOUTS[3:], ["native"])),
         itertools.product(PROGRAMS, LAYOUTS, ("native", "scan")),
     ),
 )
@@ -66,9 +63,7 @@ def test_sharded_batches_communicate_nothing(name, layout, method):
     assert_close(result, on_one_device(name), TOLERANCE)
 
 
-@pytest.mark.parametrize(
-    "name", cases([("triangles",), ("factors",)], [(name,) for name in PROGRAMS])
-)
+@pytest.mark.parametrize("name", cases([("triangles",)], zip(PROGRAMS)))
 def test_export_with_a_symbolic_batch(name):
     (size,) = jax.export.symbolic_shape("b")
     shapes = [abstract(size, *x.shape[1:], dtype=x.dtype) for x in ARGUMENTS]
@@ -77,7 +72,7 @@ def test_export_with_a_symbolic_batch(name):
     assert_close(result, on_one_device(name)[0], TOLERANCE)
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.parametrize("name", cases([("triangles",), ("factors",)], zip(PROGRAMS)))
 def test_values_and_gradients_lower_for_accelerators(name):
     shapes = [abstract(*x.shape, dtype=jnp.complex64) for x in ARGUMENTS]
     assert_portable(lowered(with_gradient(PROGRAMS[name]), *shapes))

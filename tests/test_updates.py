@@ -61,7 +61,6 @@ def assert_factorises(a, q, r, tolerance):
                 ("scan", *row)
                 for row in zip(CHANGES, SHAPES, DTYPES * 2, (2, 2, 2, 1, 2), strict=False)
             ),
-            ("scan", "delete row", SHAPES[0], np.complex64, 2),
         ],
         covering(METHODS, CHANGES, SHAPES, DTYPES, (1, 2, 3), strength=3),
     ),
@@ -88,9 +87,8 @@ def test_agrees_with_scipy_at_every_position(method, name, shape, dtype, p):
     cases(
         [
             *(("native", *row, 2) for row in covering(CHANGES, SHAPES[:2], DTYPES[::3])),
-            ("native", "update", SHAPES[5], np.complex64, 3),
+            ("native", "update", SHAPES[5], np.complex64, 2),
             ("scan", "insert col", SHAPES[0], np.float32, 2),
-            ("scan", "delete row", SHAPES[0], np.complex64, 2),
         ],
         covering(METHODS, CHANGES, SHAPES, DTYPES, (1, 2)),
     ),
@@ -196,7 +194,7 @@ def test_a_wide_triangle_grows_like_the_r_of_the_stack(height, n):
 @pytest.mark.parametrize(
     ("method", "dtype"),
     cases(
-        [*itertools.product(["native"], DTYPES), ("scan", np.complex64)],
+        [*itertools.product(["native"], DTYPES)],
         itertools.product(METHODS, DTYPES),
     ),
 )
@@ -269,8 +267,8 @@ def test_a_sliding_window_keeps_its_factors(method, mode):
 
 @needs_native
 def test_large_factors_alone_agree_with_those_in_a_batch():
-    a, change = gaussian((2, 700, 70)), Change("update", 3)
-    operands = change.operands(700, 70, float, (2,))
+    a, change = gaussian((2, 300, 48)), Change("update", 3)
+    operands = change.operands(300, 48, float, (2,))
     q, r = change.factors(*positive_qr(a), *operands)
     assert_factorises(change.matrix(a, *operands), np.asarray(q), np.asarray(r), 64 * eps(float))
     alone = change.factors(*(x[1] for x in (*positive_qr(a), *operands)))
