@@ -22,6 +22,7 @@ from support import (
     quick,
     slope,
 )
+from test_nn import make
 from test_trust import assert_trusted, double, hard_matrices
 
 import jaxheap as jh
@@ -281,3 +282,20 @@ def test_long_angle_transforms_and_matrices(path):
     h = double(jh.heap_matrix(x, kind="T", path=path))
     assert_close(h, reference.heap_matrix(x, "T", path), 8 * eps(x.dtype))
     assert_close(dagger(h) @ h, np.eye(100), 8 * eps(x.dtype))
+
+
+@pytest.mark.parametrize("dtype", cases([(COMPLEX,)], [(REAL,)]))
+def test_angles_layer_in_pure_jax_matches_the_kernel(dtype):
+    """An export for no particular library holds the twin."""
+    layer, x = make(3, 4, dtype, "angles"), gaussian((70, 3), dtype)
+    leaves, structure = jax.tree.flatten(layer)
+
+    def function(x, *leaves):
+        layer = structure.unflatten(leaves)
+        return layer.adjoint(layer(x) ** 2)
+
+    direction = tuple(gaussian(v.shape, v.dtype, 1) for v in (x, *leaves))
+    run = both_modes(function, direction, gaussian(x.shape, dtype, 2))
+    twin = jax.export.export(jax.jit(run))(x, *leaves)
+    assert "@jaxheap_" not in twin.mlir_module()
+    assert_close(quick(run)(x, *leaves), quick(twin.call)(x, *leaves), 100 * eps(dtype))

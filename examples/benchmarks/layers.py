@@ -21,6 +21,7 @@ from timing import interleave
 from tqdm import tqdm  # type: ignore[import-untyped, unused-ignore]
 
 import jaxheap as jh
+from jaxheap._base.arithmetic import matmul_by_parts
 
 INPUTS = 128
 Row = Sequence[str]
@@ -46,7 +47,7 @@ def inverse(a: Array) -> Array:
     return jnp.linalg.inv(a)
 
 
-inverse.defjvps(lambda da, result, _: -result @ da @ result)
+inverse.defjvps(lambda da, result, _: -matmul_by_parts(matmul_by_parts(result, da), result))
 
 MAPS: dict[str, Callable[[Array], Array]] = {
     "Cayley": cayley,
@@ -60,7 +61,8 @@ MAPS: dict[str, Callable[[Array], Array]] = {
 
 
 class Peer(NamedTuple):
-    """A layer whose weight is a function of a free matrix, stored in real parts like ours."""
+    """A layer whose weight is a function of a free matrix, stored in real parts like ours, and
+    applied by the same real products."""
 
     parts: tuple[Array, ...]
     function: Any
@@ -75,7 +77,7 @@ class Peer(NamedTuple):
         return self.function(lax.complex(*self.parts) if len(self.parts) == 2 else self.parts[0])
 
     def __call__(self, x: Array) -> Array:
-        return x @ self.matrix().T
+        return matmul_by_parts(x, self.matrix().T)
 
 
 def ours(n: int, dtype: str, seed: int = 0, **options: Any) -> jh.nn.Unitary:
