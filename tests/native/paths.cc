@@ -12,19 +12,22 @@ template <class E>
 constexpr double kEpsilon = std::numeric_limits<decltype(std::abs(E()))>::epsilon();
 
 // Whether Re Σ x·y, which is how JAX pairs tangents with cotangents, is the same on both sides.
+// The inputs are of order 1, and a map that magnifies them magnifies its own rounding as well. On
+// the tree path, the gauge of a large random matrix does so a thousandfold.
 template <class E>
 bool PairAlike(std::vector<std::pair<Batch<E>*, Batch<E>*>> left,
                std::vector<std::pair<Batch<E>*, Batch<E>*>> right) {
-  double difference = 0, size = 0;
+  double difference = 0, size = 0, gain = 10;
   for (const auto* side : {&left, &right}) {
     for (auto [x, y] : *side) {
       for (size_t i = 0; i < x->entries.size(); ++i) {
         const double term = std::real(Wide(x->entries[i]) * Wide(y->entries[i]));
         difference += side == &left ? term : -term, size += term * term;
+        gain = std::max<double>(gain, std::abs(x->entries[i]));
       }
     }
   }
-  return std::abs(difference) <= 1000 * kEpsilon<E> * std::sqrt(size);
+  return std::abs(difference) <= 100 * gain * kEpsilon<E> * std::sqrt(size);
 }
 
 template <class E>
