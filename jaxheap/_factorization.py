@@ -118,12 +118,11 @@ class Factorization:
 
     def apply_q(self, b: ArrayLike) -> Array:
         """Qb, with m rows. Q is complete if b has m rows, and reduced if b has min(m, n)."""
-        m, n = self._a.shape[-2:]
-        return self._apply(as_right_hand_side(b, self._a, m, min(m, n)), False)
+        return self._apply(_as_array("b", b), False)
 
     def apply_qh(self, b: ArrayLike) -> Array:
         """Qᴴb for the complete Q, with m rows. The first min(m, n) belong to the reduced Q."""
-        return self._apply(as_right_hand_side(b, self._a, self._a.shape[-2]), True)
+        return self._apply(_as_array("b", b), True)
 
     def solve(self, b: ArrayLike, *, damping: ArrayLike | None = None) -> Array:
         """The x with n rows that `lstsq(a, b, damping=damping)` describes.
@@ -137,8 +136,9 @@ class Factorization:
             [[2.]
              [1.]]
         """
-        b = as_right_hand_side(b, self._a, self._a.shape[-2])
-        return self._solve(b, as_damping(damping, self._a, b))
+        return self._solve(
+            _as_array("b", b), None if damping is None else _as_array("damping", damping)
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_system" not in state:  # Version 0.1 stored other factors.
@@ -167,6 +167,9 @@ class Factorization:
 
     @partial(jax.jit, static_argnums=2)
     def _apply(self, b: Array, adjoint: bool) -> Array:
+        m, n = self._a.shape[-2:]
+        b = as_right_hand_side(b, self._a, m, m if adjoint else min(m, n))
+
         def one(own: tuple[Array, Factors, Pivots | None], b: Array) -> Array:
             a, factors, pivots = solvers.in_dtype(own, b.dtype)
             rows = None if pivots is None or a.size == 0 else Permutation(pivots.rows)
@@ -179,11 +182,19 @@ class Factorization:
 
     @jax.jit
     def _solve(self, b: Array, damping: Array | None) -> Array:
+        b = as_right_hand_side(b, self._a, self._a.shape[-2])
+        damping = as_damping(damping, self._a, b)
+
         def one(stored: tuple[Array, System], damping: Array | None, b: Array) -> Array:
             return solvers.solve(*stored, damping, b, self._method)
 
         stored = (self._a, self._system), self._a.ndim - 2
         return map_columns(one, b, self._result_dtype(b), stored, scalars(damping, self._a))
+
+
+def _as_array(name: str, value: ArrayLike) -> Array:
+    """Enough to pass `value` to jit, inside which the checks run only once for each shape."""
+    return value if isinstance(value, Array) else checks.as_array(name, value)
 
 
 def _in_order(a: Array, pivots: Pivots | None) -> Array:

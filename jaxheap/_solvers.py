@@ -1,6 +1,7 @@
 """The public factorisation and solvers."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -87,7 +88,8 @@ def solve(a: ArrayLike, b: ArrayLike, *, method: str = "auto") -> Array:
         >>> print(jh.solve(jnp.array([[3.0, 2.0], [4.0, 11.0]]), jnp.array([7.0, 26.0])).round(3))
         [1. 2.]
     """
-    a = checks.as_matrix("a", a)
+    if not isinstance(a, Array) or a.ndim < 2:
+        a = checks.as_matrix("a", a)
     if a.shape[-2] != a.shape[-1]:
         raise ValueError(f"a must have shape (..., n, n); got {a.shape}. Use lstsq for any other.")
     return lstsq(a, b, method=method)
@@ -137,10 +139,21 @@ def lstsq(
         >>> print(jh.lstsq(jnp.ones((3, 2)), jnp.array([1.0, 3.0, 5.0]), pivoting=True).round(3))
         [1.5 1.5]
     """
+    arrays = all(isinstance(x, Array) for x in (a, b)) and rtol is None and damping is None
+    if arrays and type(pivoting) is bool and type(method) is str:
+        return _compiled_with_checks(a, b, None, None, pivoting, method)
+    return _check_and_solve(a, b, rtol, damping, pivoting, method)
+
+
+def _check_and_solve(a: Any, b: Any, rtol: Any, damping: Any, pivoting: bool, method: str) -> Array:
     a = checks.as_matrix("a", a)
     b, method = as_right_hand_side(b, a, a.shape[-2]), resolve_method(method)
     rtol, damping = as_rtol(rtol, pivoting, a.shape[:-2]), as_damping(damping, a, b)
     return _lstsq(a, b, rtol, damping, bool(pivoting), method)
+
+
+# The checks then run once for each shape. On a small system they take longer than the work.
+_compiled_with_checks = jax.jit(_check_and_solve, static_argnums=(4, 5), inline=True)
 
 
 @partial(jax.jit, static_argnums=(4, 5))

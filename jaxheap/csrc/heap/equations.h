@@ -11,27 +11,26 @@ JAXHEAP_INLINE void FindEquationScales(View<const N> a, int64_t n, Bits<RealOf<N
                                        RealOf<N>* scales) {
   using R = RealOf<N>;
   const Bits<R> zero = {}, lowest = zero - 8 * kLargestExponent<R>;
-  auto exponent = [&](int64_t i, int64_t j) JAXHEAP_LAMBDA {
-    const R size = Magnitude(a(i, j));
-    return size == R() ? lowest / 2 : Exponent(size);
-  };
+  auto exponent = [&](R size) JAXHEAP_LAMBDA { return size == R() ? lowest / 2 : Exponent(size); };
   // The largest exponent of each row and column, and the same relative to the other's.
   Bits<R>*const rows = scratch, *const columns = rows + n;
   Bits<R>*const relative_rows = columns + n, *const relative_columns = relative_rows + n;
-  for (int64_t j = 0; j < n; ++j) columns[j] = relative_columns[j] = lowest;
+  R* const sizes = scales;  // of the columns
+  for (int64_t j = 0; j < n; ++j) sizes[j] = R();
   for (int64_t i = 0; i < n; ++i) {
-    Bits<R> row = lowest;
+    R row = R();
     for (int64_t j = 0; j < n; ++j) {
-      const Bits<R> e = exponent(i, j);
-      columns[j] = Max(columns[j], e);
-      row = Max(row, e);
+      const R size = Magnitude(a(i, j));
+      sizes[j] = Max(sizes[j], size);
+      row = Max(row, size);
     }
-    rows[i] = row;
+    rows[i] = exponent(row);
   }
+  for (int64_t j = 0; j < n; ++j) columns[j] = exponent(sizes[j]), relative_columns[j] = lowest;
   for (int64_t i = 0; i < n; ++i) {
     Bits<R> relative = lowest, row = rows[i];
     for (int64_t j = 0; j < n; ++j) {
-      const Bits<R> e = exponent(i, j);
+      const Bits<R> e = exponent(Magnitude(a(i, j)));
       relative = Max(relative, e - columns[j]);
       relative_columns[j] = Max(relative_columns[j], e - row);
     }

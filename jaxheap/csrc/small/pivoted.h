@@ -51,8 +51,7 @@ class LanesPivoted {
       StoreGroup(b_.Rows(0, p_.r_rows), group, p_.projected);
     }
     if (!p_.q) return;
-    q_.Clear();
-    ForEachStrip(q_, [&](Strip<Cell> strip) JAXHEAP_LAMBDA { FormStrip(stages, strip); });
+    FormLanes(stages, q_);
     StoreGroup(q_, group, p_.q);
   }
 
