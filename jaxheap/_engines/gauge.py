@@ -12,7 +12,6 @@ from jax import Array
 
 from .._base.arithmetic import balancer, dagger, matmul_by_parts, times
 from .._base.matrices import diagonal_of
-from .methods import suits_lanes
 from .native import Kernel
 from .paths import stages_on
 
@@ -74,9 +73,4 @@ def _complement_shapes(q: Shape, *_: Shape, rule: str, k: int) -> list[Shape]:
 
 # The pushforward takes (Q, dQ₁, S) to dQ = [dQ₁, S − Q₁(Q₁ᴴS + dQ₁ᴴQ₂)]: Q₂ turns within its own
 # span as S does, and stays orthogonal to Q₁. The pullback takes (Q, Q̄) to (Q̄₁, S̄).
-complement = Kernel(
-    "complement",
-    _complement_twin,
-    _complement_shapes,
-    pays=lambda batch, q, *_: q[0] <= 40 and suits_lanes(batch, q),
-)
+complement = Kernel("complement", _complement_twin, _complement_shapes)

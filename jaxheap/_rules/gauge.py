@@ -66,7 +66,7 @@ class Gauge:
             rates = jnp.pad(found.real, ((0, 0), (0, k - columns)))
         if self.by_determinant or self.by_corner:
             probe = self._probe()
-            rate = (probe * dq[-len(probe) :, -len(probe) :]).imag.sum(keepdims=True)
+            rate = (probe * dq[-len(probe) :, -len(probe) :]).sum(keepdims=True).imag
             rates += jnp.pad(rate, ((0, 0), (k - 1, 0)))
         if self.turning:
             dq, dr = dq - _times_i(times(self.q1, rates)), dr + _times_i(times(self.r1, rates.T))
@@ -106,9 +106,9 @@ class Gauge:
             return jnp.zeros_like(self.q1[:1].real)
         total = jnp.zeros_like(self.q1[0, first:end].real)
         if q_bar is not None:
-            total += (q_bar[:, first:end] * self.q1[:, first:end]).imag.sum(axis=0)
+            total += (q_bar[:, first:end] * self.q1[:, first:end]).sum(axis=0).imag
         if r_bar is not None:
-            total -= (r_bar[first:end] * self.r1[first:end]).imag.sum(axis=1)
+            total -= (r_bar[first:end] * self.r1[first:end]).sum(axis=1).imag
         return jnp.pad(total, (first, self.k - end))[None]
 
     def _has_corner(self) -> Array:

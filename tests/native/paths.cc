@@ -72,7 +72,7 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
   gauge(Rule::kPullback, again, rates_bar, q2_bar, stalled.pool);
   Check(PairAlike<E>({{&da, &a_bar}}, {{&rates, &rates_bar}, {&dq2, &q2_bar}}), "gauge transposes");
   Check(a_bar == again, "the gauge does not depend on the threads");
-  if (m == n || m > 20) return;
+  if (m == n) return;
 
   Batch<E> q = Random<E>(count, m, m), dq{count, m, m}, q_bar = Random<E>(count, m, m);
   Run<E>(ComplementProblem{count, m, n, Rule::kPushforward, q.data(), da.data(), q2_bar.data(),
@@ -148,6 +148,8 @@ void CheckPaths() {
                     {9, 5, 9},
                     {17, 37, 5},
                     {1, 150, 71},
+                    {2, 70, 1},
+                    {2, 70, 69},
                     {1, 83, 83},
                     {19, 11, 11},
                     {3, 2111, 5}}) {

@@ -2,7 +2,7 @@
 #include "heap/pivot_rows.h"
 #include "heap/shortcut.h"
 #include "heap/transform.h"
-#include "small/complement.h"
+#include "large/complement.h"
 
 JAXHEAP_KERNEL(PathQrProblem, paths::Decompose)
 JAXHEAP_KERNEL(GaugeProblem, paths::MoveGauge)

@@ -57,7 +57,8 @@ class Complement {
     for (int64_t i = 0; i < rows; ++i) {
       for (int64_t j = 0; j < columns; ++j) {
         Cell sum = c(i, j);
-        for (int64_t l = 0; l < depth; ++l) sum = MulAdd<kNegate, kConjugate>(a(i, l), b(l, j), sum);
+        for (int64_t l = 0; l < depth; ++l)
+          sum = MulAdd<kNegate, kConjugate>(a(i, l), b(l, j), sum);
         c(i, j) = sum;
       }
     }
@@ -67,11 +68,5 @@ class Complement {
   const int64_t extra_;
   Cell *const q_, *const whole_, *const first_, *const second_, *const overlap_;
 };
-
-template <class E>
-void KeepOrthogonal(const ComplementProblem& p, const Pool& pool) {
-  const double cycles = (1 + 2 * kIsComplex<E>)*p.m * (5.0 * p.k * (p.m - p.k) + 10.0 * p.m);
-  ForEachUnit<Complement<CellOf<E>>, kLanes<RealOf<E>>>(p, pool, cycles);
-}
 
 }  // namespace jaxheap::JAXHEAP_ISA::paths
