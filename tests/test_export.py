@@ -42,36 +42,69 @@ def assert_portable(module):
     assert rounded_products(module) == []
 
 
-def factorized(a, b):
-    f = jh.factorize(a)
-    return f.r, f.solve(b), f.apply_qh(b)
+def factorized(a, b, **options):
+    f = jh.factorize(a, **options)
+    return f.r, f.solve(b), f.solve(b, damping=0.5), f.apply_q(b), f.apply_qh(b)
+
+
+def by_lineax(a, b):
+    lineax, solvers = pytest.importorskip("lineax"), pytest.importorskip("jaxheap.lineax")
+    # Not by `linear_solve`, whose gradient has a callback to the host with any solver.
+    solver = solvers.QR()
+    return solver.compute(solver.init(lineax.MatrixLinearOperator(a), {}), b, {})[0]
+
+
+def forward(function):
+    return lambda *arguments: jax.jvp(function, arguments, arguments)
 
 
 def transforms(x, z):
     return (
         jh.rotation(x, z),
         jh.heap_transform(x, z, method="auto"),
-        jh.heap_matrix(x),
+        jh.heap_matrix(x, path="tree"),
         jh.angle_transform(jh.heap_angles(x), z),
     )
 
 
 def layer_output(x, *, parametrization):
     layer = jh.nn.Unitary.from_matrix(x, parametrization=parametrization)
-    return layer.adjoint(layer(x))
+    return layer.adjoint(layer(x)), layer.matrix()
 
 
-TALL, SQUARE = abstract(2, 3, 2), abstract(2, 3, 3, dtype=jnp.complex64)
+TALL, SQUARE = abstract(20, 3, 2), abstract(2, 3, 3, dtype=jnp.complex64)
+FACTORS = abstract(2, 4, 2), abstract(2, 2, 2)
+# A name starts with the public names that its program covers, joined by "+".
 PROGRAMS = {
     "qr": (jh.qr, TALL),
-    "qr_forward": (partial(jh.qr, mode="r", autodiff="forward"), SQUARE),
-    "ql_complete": (partial(jh.ql, mode="complete", kind="T"), abstract(3, 2, dtype=jnp.complex64)),
+    "qr, in tiles": (jh.qr, abstract(70, 70, dtype=jnp.complex64)),
+    "qr, by a tree": (partial(jh.qr, mode="r"), abstract(300, 2)),
+    "qr, forward": (forward(partial(jh.qr, mode="r")), SQUARE),
+    "qr, strong": (partial(jh.qr, path="strong"), TALL),
+    "qr, analytic": (partial(jh.qr, method="analytic"), TALL),
+    "qr, pivoted": (lambda a: jh.qr(a, pivoting=True)[:2], TALL),
+    "ql": (partial(jh.ql, mode="complete", kind="T"), abstract(3, 2, dtype=jnp.complex64)),
     "solve": (jh.solve, SQUARE, abstract(3)),
     "lstsq": (jh.lstsq, abstract(2, 3), abstract(4, 2, 1)),
-    "factorize": (factorized, abstract(3, 2), abstract(3)),
-    "transforms": (transforms, abstract(2, 3), abstract(3)),
-    "qr_layer": (partial(layer_output, parametrization="qr"), abstract(3, 3)),
-    "angles_layer": (partial(layer_output, parametrization="angles"), abstract(3, 3)),
+    "lstsq, pivoted": (partial(jh.lstsq, pivoting=True), TALL, abstract(3)),
+    "lstsq, damped": (lambda a, b, x: jh.lstsq(a, b, damping=x), TALL, abstract(3), abstract()),
+    "factorize+Factorization": (factorized, abstract(3, 2), abstract(3)),
+    "factorize, pivoted": (partial(factorized, pivoting=True), abstract(3, 2), abstract(3)),
+    "lineax": (by_lineax, abstract(3, 2), abstract(3)),
+    "qr_update": (jh.qr_update, *FACTORS, abstract(4), abstract(2)),
+    "qr_insert, a row": (partial(jh.qr_insert, k=1), *FACTORS, abstract(2)),
+    "qr_insert, a column": (partial(jh.qr_insert, k=1, which="col"), *FACTORS, abstract(4)),
+    "qr_delete, a row": (partial(jh.qr_delete, k=1), *FACTORS),
+    "qr_delete, a column": (partial(jh.qr_delete, k=0, which="col"), *FACTORS),
+    "r_update": (jh.r_update, SQUARE, abstract(2, 3)),
+    "r_downdate": (jh.r_downdate, SQUARE, abstract(3)),
+    "rotation+heap_transform+heap_matrix+heap_angles+angle_transform": (
+        transforms,
+        abstract(2, 3),
+        abstract(3),
+    ),
+    "nn, qr": (partial(layer_output, parametrization="qr"), abstract(3, 3)),
+    "nn, angles": (partial(layer_output, parametrization="angles"), abstract(3, 3)),
 }
 
 
@@ -79,6 +112,11 @@ PROGRAMS = {
 def test_functions_and_gradients_lower(name):
     function, *arguments = PROGRAMS[name]
     assert_portable(lowered(with_gradient(function), *arguments))
+
+
+def test_every_public_function_is_lowered():
+    covered = {name for key in PROGRAMS for name in key.split(",")[0].split("+")}
+    assert set(jh.__all__) - covered == {"tsqr", "native_info", "QRResult", "QLResult"}
 
 
 @pytest.mark.parametrize(

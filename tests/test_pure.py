@@ -117,18 +117,18 @@ def test_a_long_batch_runs_in_pieces_on_one_device_and_in_place_on_many():
     run_python(
         """
         import conftest, jax, numpy as np, jaxheap as jh
-        from meshes import collectives, is_sharded, make_mesh, put
+        from meshes import collectives, is_sharded, make_mesh, put, with_gradient
         from support import assert_close, positive_qr, quick
         from test_qr import well_posed
 
         a = well_posed(4 * 3001, (3, 2), np.float64).reshape(4, 3001, 3, 2)
         assert_close(quick(jh.qr)(a), positive_qr(a), 1e-14)
         tall = well_posed(20, (301, 2), np.float64)
-        for kind, x in ("auto", a), ("explicit", a), ("explicit", tall):
+        for kind, x in ("auto", tall), ("explicit", a):
             mesh = make_mesh((4,), kind)
-            compiled = quick(jh.qr).lower(put(x, mesh, "x")).compile()
-            factors = compiled(put(x, mesh, "x"))
-            assert collectives(compiled) == [] and is_sharded(factors.Q, mesh, "x")
+            compiled = quick(with_gradient(jh.qr)).lower(put(x, mesh, "x")).compile()
+            factors, (gradient,) = compiled(put(x, mesh, "x"))
+            assert collectives(compiled) == [] and is_sharded(gradient, mesh, "x")
             assert_close(factors, positive_qr(x), 1e-14)
         """,
         JAXHEAP_NATIVE="off",

@@ -65,7 +65,7 @@ def check_unitary(name, route):
 @pytest.mark.parametrize(
     ("name", "route"),
     cases(
-        [("equal columns", "weak-auto"), ("tiny start", "weak-auto")],
+        [("equal columns", "weak-auto"), ("tiny start", "weak-analytic")],
         [(name, route) for name in ("equal columns", "tiny start") for route in ROUTES],
     ),
 )
@@ -114,7 +114,7 @@ def check_hard_matrices(route, dtype, m, n):
 @pytest.mark.parametrize(
     ("route", "dtype", "m", "n"),
     cases(
-        [("weak-auto", "complex64", 14, 14), ("weak-analytic", "float32", 14, 14)],
+        [("weak-auto", "complex64", 14, 14)],
         [
             *((route, dtype, 14, 12) for route in ROUTES for dtype in ("float32", "complex128")),
             ("weak-auto", "float32", 70, 70),

@@ -18,9 +18,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.arithmetic import dagger, matmul
+from .._base.arithmetic import dagger
 from . import skips
 from .native import Kernel
+from .pure import multiply
 from .rank import negligible_columns, skipping
 from .substitution import divide_right
 
@@ -63,7 +64,9 @@ def square_tangents(divisor: Divisor, p: Array, tall: bool, method: str) -> tupl
     """From P = QᴴdA: Ω, less X if A is tall, and dR = P − ΩR."""
     x = divisor.divide(p, method)
     omega = _lower_half(x) - dagger(_lower_half(x))
-    return omega - x if tall else omega, divisor.free_entries(p - matmul(omega, divisor.r))
+    return omega - x if tall else omega, divisor.free_entries(
+        p - multiply(omega, divisor.r, method)
+    )
 
 
 def square_cotangent(
@@ -77,7 +80,7 @@ def square_cotangent(
     """
     r = divisor.r
     free = jnp.zeros_like(r) if r_bar is None else divisor.free_entries(r_bar)
-    m = jnp.zeros_like(r[:, : len(r)]) if r_bar is None else -matmul(free, r.T)
+    m = jnp.zeros_like(r[:, : len(r)]) if r_bar is None else -multiply(free, r.T, method)
     m = m if b is None else m + b
     n = _lower_half(m - dagger(m))
     return free + divisor.divide_transposed(n - b if tall and b is not None else n, method)
@@ -85,8 +88,9 @@ def square_cotangent(
 
 def _pushforward_twin(q: Array, r: Array, da: Array, *, method: str) -> list[Array]:
     divisor, tall = Divisor.of(r, len(q), method), len(q) > len(r)
-    turn, dr = square_tangents(divisor, matmul(dagger(q), da), tall, method)
-    return [matmul(q, turn) + divisor.divide(da, method) if tall else matmul(q, turn), dr]
+    turn, dr = square_tangents(divisor, multiply(dagger(q), da, method), tall, method)
+    dq = multiply(q, turn, method)
+    return [dq + divisor.divide(da, method) if tall else dq, dr]
 
 
 def _pullback_twin(q: Array, r: Array, *cotangents: Array, method: str, given: str) -> list[Array]:
@@ -94,8 +98,9 @@ def _pullback_twin(q: Array, r: Array, *cotangents: Array, method: str, given: s
     q_bar, tall = bars.get("q"), len(q) > len(r)
     overwhelmed = False if q_bar is None else skips.overwhelms(q_bar, r) & skips.is_noise(q, r)
     divisor = Divisor.of(r, len(q), method, overwhelmed)
-    b = None if q_bar is None else matmul(q.T, q_bar)
-    a_bar = matmul(jnp.conj(q), square_cotangent(divisor, b, bars.get("r"), tall, method))
+    b = None if q_bar is None else multiply(q.T, q_bar, method)
+    square = square_cotangent(divisor, b, bars.get("r"), tall, method)
+    a_bar = multiply(jnp.conj(q), square, method)
     return [
         a_bar + divisor.divide_transposed(q_bar, method) if tall and q_bar is not None else a_bar
     ]

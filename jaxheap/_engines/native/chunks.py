@@ -13,6 +13,7 @@ from jax import Array, lax
 
 _BYTES = 2**17
 _LEAST = 16  # Fewer matrices would not fill the lanes.
+_MOST = 512
 
 
 def in_chunks(function: Callable[..., Sequence[Array]], *operands: Array) -> list[Array]:
@@ -20,6 +21,7 @@ def in_chunks(function: Callable[..., Sequence[Array]], *operands: Array) -> lis
     batch = operands[0].shape[:-2]
     count, entries = math.prod(batch), max(math.prod(x.shape[-2:]) for x in operands)
     size = max(_BYTES // max(entries * operands[0].real.dtype.itemsize, 1), _LEAST)
+    size = min(size, _MOST)
     if count < 2 * size:
         return list(function(*operands))
     steps = -(-count // size)

@@ -5,6 +5,7 @@ then on a rotation of kind M is [[c, s̄], [−s, c]] with c real, and the openi
 The other kinds differ by phases, which `Marks` keeps track of.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -37,23 +38,28 @@ class Marks(NamedTuple):
 
 
 def _rotation(p: Array, q: Numbers, opening: Array) -> tuple[Array, Numbers]:
-    """c and s for a real pivot p. Scaled first, so that it holds for subnormal numbers too."""
+    """c and s for a real pivot p. A c near 1 is given as c − 1, and known by its sign bit."""
     parts, tree = jax.tree.flatten(q)
-    size = jax.tree.reduce(jnp.maximum, [abs(x) for x in parts])
+    size = reduce(jnp.maximum, map(jnp.abs, parts))
     scale = normaliser(jnp.maximum(abs(p), size))
     instead: tuple[Any, ...] = ~opening, opening, False
-    parts = [jnp.where(size == 0, y, x * scale) for x, y in zip([p, *parts], instead, strict=False)]
-    length = jnp.sqrt(jax.tree.reduce(jnp.add, [x * x for x in parts]))
+    pairs = zip([abs(p), *parts], instead, strict=False)
+    p, *parts = (jnp.where(size == 0, other, x * scale) for x, other in pairs)
+    energy = reduce(jnp.add, [x * x for x in parts])
+    length = jnp.sqrt(p * p + energy)
     # XLA repeats a cheap operation in each of its uses, but not a division: so that comes last.
-    cosine, *sine = (x / length for x in parts)
-    return cosine, jax.tree.unflatten(tree, sine)
+    near = energy < p * p
+    cosine = jnp.where(near, -energy, p) / jnp.where(near, length * (length + p), length)
+    return cosine, jax.tree.unflatten(tree, [x / length for x in parts])
 
 
 def _turn(cosine: Array, sine: Numbers, heaps: Numbers, rows: Numbers) -> tuple[Numbers, Numbers]:
-    turned = rows * cosine - sine * heaps
+    """A heap meets many rows. It is changed by a small amount, which costs it just one rounding."""
+    one = jnp.signbit(cosine).astype(cosine.dtype)
+    turned = rows * (one + cosine) - sine * heaps
     # A use of the new rows orders the two passes, and then XLA updates the heaps in place.
     cosine += 0 * sum(x[:1, :1] for x in jax.tree.leaves(turned))
-    return heaps * cosine + sine.conj() * rows, turned
+    return heaps * one + (heaps * cosine + sine.conj() * rows), turned
 
 
 def _rotate(marks: Marks | None, heaps: Numbers, rows: Numbers, depths: Array) -> Any:

@@ -6,14 +6,14 @@ register or a warp, but its batch has. Complex arrays are kept as two real ones 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._base.arithmetic import matmul
+from ..._base.arithmetic import matmul, matmul_by_parts
 
 Function = Callable[..., Sequence[Array]]
 Numbers = Any  # A real array, or a `Split`.
@@ -41,8 +41,24 @@ def in_lanes(function: Function, *operands: Array) -> list[Array]:
         return by_vmap(function, *operands)
     order = sorted(range(len(batch)), key=lambda axis: _length(batch[axis]))
     axes = [len(batch), len(batch) + 1, *order]
-    results = function(*(x.transpose(axes) for x in operands))
-    return [x.transpose([axes.index(axis) for axis in range(x.ndim)]) for x in results]
+    results = function(*(settled(x.transpose(axes)) for x in operands))
+    return [settled(x).transpose([axes.index(axis) for axis in range(x.ndim)]) for x in results]
+
+
+def settled(x: Array) -> Array:
+    """x, computed in a pass of its own.
+
+    On CPU XLA would fuse a transposition with the arithmetic around it, and then vectorise neither.
+    Older versions drop an `optimization_barrier` too early, but none fuses across a scatter. This
+    one is out of bounds, so it does nothing.
+    """
+
+    def scatter(x: Array) -> Array:
+        places = jnp.full((2, 2), len(x), jnp.int32)
+        numbers = lax.ScatterDimensionNumbers(tuple(range(1, x.ndim - 1)), (0, 1), (0, 1))
+        return lax.scatter_add(x, places, zeros(x, 2, 1)[:, 0], numbers, mode="drop")
+
+    return lax.platform_dependent(x, cpu=scatter, default=lambda x: x)
 
 
 def along(values: Array, like: Numbers, axis: int = 0) -> Array:
@@ -89,6 +105,12 @@ def ones_where(mask: Array, x: Numbers) -> Numbers:
     return jnp.where(mask, 1, x)
 
 
+def identity(like: Numbers, rows: int, columns: int, offset: int) -> Numbers:
+    """Rows `offset`… of the identity, with the lanes of `like`."""
+    x = zeros(like, rows, columns)
+    return ones_where(index(x, 0) + offset == index(x, 1), x)
+
+
 @jax.tree_util.register_dataclass
 @dataclass
 class Split:
@@ -126,6 +148,16 @@ def _by_parts(product: Callable[[Array, Array], Array], x: Split, y: Split) -> S
 def product(x: Numbers, y: Numbers) -> Numbers:
     """The matrix product. On CPU four real ones are much faster than XLA's complex one."""
     return _by_parts(matmul, x, y) if isinstance(x, Split) else matmul(x, y)
+
+
+def multiply(x: Array, y: Array, method: str) -> Array:
+    """x @ y for two matrices of one dtype. "auto" takes the form that suits their size."""
+    if method != "auto" or x.size == 0 or y.size == 0:
+        return matmul(x, y)
+    if max(*x.shape, *y.shape) > 8:
+        return matmul_by_parts(x, y)
+    pairs = zip(jnp.split(settled(x), len(y), 1), jnp.split(settled(y), len(y)), strict=True)
+    return settled(reduce(jnp.add, [column * row for column, row in pairs]))
 
 
 def split(x: Array) -> Numbers:

@@ -88,7 +88,7 @@ def _by_tree(a: Array, kinds: str, mode: str, depth: int, sweeps: int) -> list[A
     if depth == 1:
         return _directly(a, kinds, mode, sweeps)
     *batch, m, n = a.shape
-    count = math.ceil((m / n) ** (1 - 1 / depth))
+    count = 2 ** round(math.log2(m / n) * (1 - 1 / depth))
     height = -(-m // count)
     a = pad(a, *[(0, 0)] * len(batch), (0, count * height - m))
     *q, triangles = _directly(a.reshape(*batch, count, height, n), kinds, mode, sweeps)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .layout import Numbers, concatenate, index, ones_where, pad, zeros
+from .layout import Numbers, concatenate, identity, pad, zeros
 
 
 class Cell(NamedTuple):
@@ -89,14 +89,9 @@ def factor(
         r, own = concatenate([r, pad(corner, (0, 0), (width, 0))]), concatenate([own, others])
     if columns is None:
         return None, r, own
-    top = _identity(a, width, columns, 0)
+    top = identity(a, width, columns, 0)
     if below is None:
-        rest = _identity(a, len(a) - width, columns, width)
+        rest = identity(a, len(a) - width, columns, width)
     else:
         rest = pad(below, (0, 0), (width, 0))
     return cell.rows(_unsweep(cell, records, *cell.blocks((top, rest)))), r, own
-
-
-def _identity(like: Numbers, rows: int, columns: int, offset: int) -> Numbers:
-    x = zeros(like, rows, columns)
-    return ones_where(index(x, 0) + offset == index(x, 1), x)
