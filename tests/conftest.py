@@ -1,5 +1,21 @@
+import zlib
+
 import jax
 
 jax.config.update("jax_enable_x64", True)
 # Virtual devices, from which the sharding tests cut their meshes.
 jax.config.update("jax_num_cpu_devices", 4)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--share",
+        metavar="SEED/PARTS",
+        help="run one of PARTS equal shares of the tests; consecutive seeds go through all of them",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if share := config.getoption("--share"):
+        seed, parts = map(int, share.split("/"))
+        items[:] = [x for x in items if zlib.crc32(x.nodeid.encode()) % parts == seed % parts]

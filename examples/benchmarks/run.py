@@ -1,6 +1,6 @@
 """Time jaxheap beside jnp.linalg.qr, numpy.linalg.qr and, if installed, torch.linalg.qr.
 
-Writes benchmark.md and img/speed.png. Run it with nothing else running; it takes some minutes.
+Writes benchmark.md and img/speed.png. Run it with nothing else running; it takes a quarter of an hour.
 """
 
 import argparse
@@ -10,13 +10,20 @@ import os
 import platform
 import runpy
 import statistics
+import subprocess
+import sys
 from pathlib import Path
 
+import compact
 import jax
 import matplotlib.pyplot as plt
+import modes
+import paths
+import solvers
 import speed
-from harness import DTYPES, Shape, Times, figure, label, markdown
-from resources import resources
+import updates
+from compiling import compile_times
+from harness import DTYPES, Shape, Times, compare, figure, label, markdown
 from tqdm import tqdm
 
 import jaxheap as jh
@@ -35,8 +42,6 @@ MAIN = [
 ]
 ODD = [(4099, 7, 5), (501, 23, 23), (3, 23, 23), (3, 333, 217), (1, 333, 217), (50, 30, 90)]
 OPTIONS = [(16384, 4, 4), (4096, 8, 8), (256, 32, 32), (1, 400, 400), (1, 100000, 16)]
-PURE = [(16384, 4, 4), (4096, 8, 8), (256, 32, 32), (1, 128, 128)]
-LARGE = [(163840, 4, 4), (40960, 8, 8), (640, 64, 64), (10240, 256, 32), (1, 1024, 1024), MAIN[-1]]
 
 
 def machine() -> str:
@@ -69,6 +74,14 @@ def plot(results: dict[Shape, list[Times]], path: Path) -> None:
     picture.savefig(path, dpi=110)
 
 
+def without_the_kernel(rounds: int, short: bool) -> str:
+    command = [sys.executable, str(Path(__file__).with_name("pure.py")), f"--rounds={rounds}"]
+    environment = os.environ | {"JAXHEAP_NATIVE": "off"}
+    return subprocess.check_output(
+        command + ["--short"] * short, env=environment, text=True
+    ).strip()
+
+
 def report(folder: Path, rounds: int, short: bool) -> str:
     def sizes(shapes: list[Shape]) -> list[Shape]:
         return [(9, 3, 2)] if short else shapes
@@ -82,13 +95,14 @@ def report(folder: Path, rounds: int, short: bool) -> str:
     main = timed(MAIN)
     odd = main if short else timed(ODD)
     plot(main, folder / "img" / "speed.png")
-    solvers = speed.solvers(*sizes([(4096, 16, 8)]), (9, 2, 2) if short else MAIN[0], rounds)
     sections = [
         "# Benchmark",
         f"Written by `python examples/benchmarks/run.py --output docs` in one run, "
         f"on {machine()}. "
         "[Performance](performance.md) gives the method and explains the figures. A ratio is the "
-        "geometric mean over float32, float64, complex64 and complex128, with its range.",
+        "geometric mean over float32, float64, complex64 and complex128, with its range. "
+        "MB is the peak memory of one call in the widest dtype, with the peer's in brackets; under "
+        "Speed, that of `jnp.linalg.qr`.",
         "## Speed",
         "How many times as fast jaxheap is, with Q and R both formed.",
         "![Speed-ups by shape](img/speed.png)",
@@ -98,19 +112,27 @@ def report(folder: Path, rounds: int, short: bool) -> str:
         "## One QR per step of a scan",
         "The peer's time over jaxheap's.",
         markdown(speed.filter_loop(10 if short else 10000, rounds)),
-        "## Solvers",
-        "The peer's time over jaxheap's, with one right-hand side for each matrix.",
-        *map(markdown, solvers),
         "## Options",
         "Forward time over that of the default `qr`.",
         markdown(speed.options(sizes(OPTIONS), rounds)),
-        "## Pure JAX methods",
-        "Forward time over that of `jnp.linalg.qr`: above 1 is slower.",
-        markdown(speed.pure_jax(sizes(PURE), rounds)),
-        "## Compile time and memory",
-        "In float32, with `jnp.linalg.qr` in brackets. Memory is the growth of the process's peak, "
-        "inputs included, over the size of A, Q and R. The gradient's inputs alone count as 1.",
-        markdown(resources(sizes(LARGE))),
+        "## Other modes of use",
+        compare(modes.rows(short), rounds),
+        "## The paper's kinds and paths, and the complete Q",
+        compare(paths.rows(short), rounds),
+        "## Solvers and pivoting",
+        compare(solvers.rows(short), rounds),
+        "## Updates",
+        compare(updates.rows(short), rounds),
+        "Milliseconds in float32 as n grows, and the power of n that fits them:",
+        updates.growth(short, rounds),
+        "## MKL's compact QR",
+        compare(compact.rows(short), rounds) if compact.library() else "MKL was not installed.",
+        "## Pure JAX",
+        "With `JAXHEAP_NATIVE=off`, in a process of its own.",
+        without_the_kernel(rounds, short),
+        "## Compile time",
+        "Seconds to trace and compile the gradient, in float32.",
+        markdown(compile_times(sizes(OPTIONS))),
         "## Accuracy",
         'The residual ‖A − QR‖₂ of kind "M" in complex128, as `examples/precision_table.py` prints '
         "it: the median of 9 matrices of integers. The paper's figures are for one matrix.",
@@ -130,10 +152,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("build"), help="folder to write in")
     parser.add_argument("--short", action="store_true", help="tiny sizes, to try the script")
+    parser.add_argument("--rounds", type=int, default=5, help="turns for each contestant")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if not jh.native_info().available:
         raise SystemExit(f"The native kernel is unavailable because {jh.native_info().reason}.")
-    text = report(arguments.output, 1 if arguments.short else 5, arguments.short)
+    text = report(arguments.output, 1 if arguments.short else arguments.rounds, arguments.short)
     (arguments.output / "benchmark.md").write_text(text, encoding="utf-8")
     print(text)

@@ -18,16 +18,19 @@ from harness import (
     gradient_of,
     jitted,
     label,
+    megabytes,
     positive_lapack_qr,
     require_close,
     require_qr,
     spread,
 )
+from memory import peak_megabytes
 from timing import interleave
 
 import jaxheap as jh
 
 PEERS = ("jnp", "numpy", "torch")
+MEASURED = ("jaxheap", "jnp", "jaxheap grad", "jnp grad")  # for their memory too
 
 
 @functools.cache
@@ -65,7 +68,8 @@ def time_qr(shape: Shape, dtype: str, rounds: int) -> Times:
     times = interleave(calls, rounds)
     # Reflectors need this many multiply-adds for R and the reduced Q.
     work = batch * (k * k * (m - k / 3) * 2 + (n - k) * k * k)
-    return times | {"limit": max(times["copy"], work / multiply_add_rate(dtype))}
+    peaks = {f"{name} MB": peak_megabytes(calls[name]) for name in MEASURED}
+    return times | {"limit": max(times["copy"], work / multiply_add_rate(dtype))} | peaks
 
 
 def fastest_peer(times: Times) -> float:
@@ -73,7 +77,16 @@ def fastest_peer(times: Times) -> float:
 
 
 def speedups(results: dict[Shape, list[Times]]) -> Table:
-    table = [["batch × m × n", "over the fastest peer", "over jnp", "gradient over jnp's"]]
+    table = [
+        [
+            "batch × m × n",
+            "over the fastest peer",
+            "over jnp",
+            "gradient over jnp's",
+            "MB",
+            "MB with gradient",
+        ]
+    ]
     for shape, row in results.items():
         table.append(
             [
@@ -81,13 +94,15 @@ def speedups(results: dict[Shape, list[Times]]) -> Table:
                 spread(fastest_peer(t) / t["jaxheap"] for t in row),
                 spread(t["jnp"] / t["jaxheap"] for t in row),
                 spread(t["jnp grad"] / t["jaxheap grad"] for t in row),
+                megabytes(row[-1]["jaxheap MB"], row[-1]["jnp MB"]),
+                megabytes(row[-1]["jaxheap grad MB"], row[-1]["jnp grad MB"]),
             ]
         )
     return table
 
 
 def milliseconds(results: dict[Shape, list[Times]]) -> Table:
-    names = list(next(iter(results.values()))[0])
+    names = [name for name in next(iter(results.values()))[0] if not name.endswith("MB")]
     return [["batch × m × n", "dtype", *names]] + [
         [label(shape), dtype, *(figure(1e3 * times[name]) for name in names)]
         for shape, row in results.items()
@@ -128,11 +143,6 @@ def options(shapes: Sequence[Shape], rounds: int) -> Table:
     return _against(shapes, _variants(jh.qr, variants), rounds, "batch × m × n")
 
 
-def pure_jax(shapes: Sequence[Shape], rounds: int) -> Table:
-    variants = {f'"{method}"': {"method": method} for method in ("analytic", "scan")}
-    return _against(shapes, _variants(jnp.linalg.qr, variants), rounds, "batch × m × n")
-
-
 def filter_loop(steps: int, rounds: int) -> Table:
     def calls_for(shape: Shape, dtype: str) -> dict[str, Any]:
         a = gaussian(shape, dtype)
@@ -154,27 +164,3 @@ def filter_loop(steps: int, rounds: int) -> Table:
         return calls
 
     return _against([(steps, 8, 8)], calls_for, rounds, "steps × m × n")
-
-
-def solvers(tall: Shape, square: Shape, rounds: int) -> list[Table]:
-    def by_qr(a: jax.Array, b: jax.Array) -> jax.Array:
-        q, r = jnp.linalg.qr(a)
-        return jax.scipy.linalg.solve_triangular(r, q.conj().mT @ b)
-
-    def calls_for(shape: Shape, dtype: str) -> dict[str, Any]:
-        a, x = gaussian(shape, dtype), gaussian((shape[0], shape[2], 1), dtype, 1)
-        functions = {"base": jh.solve, "`jnp.linalg.solve`": jnp.linalg.solve}
-        if shape == tall:
-            functions = {
-                "base": jh.lstsq,
-                "`vmap(jnp.linalg.lstsq)`": jax.vmap(lambda a, b: jnp.linalg.lstsq(a, b)[0]),
-                "`jnp.linalg.qr` and a triangular solve": by_qr,
-            }
-        calls = {name: jitted(function, a, a @ x) for name, function in functions.items()}
-        fair = np.linalg.cond(a) < 1e3
-        for name, call in calls.items():
-            require_close(name, call()[fair], x[fair], 1e4 * np.finfo(dtype).eps)
-        return calls
-
-    cases = {"`lstsq`": tall, "`solve`": square}
-    return [_against([shape], calls_for, rounds, name) for name, shape in cases.items()]
