@@ -10,8 +10,11 @@ nav:
   - Coming from jnp.linalg.qr: migrating.md
   - Mathematics: mathematics.md
   - Derivatives: derivatives.md
+  - Solvers: solvers.md
+  - Updates: updates.md
   - Layers: layers.md
   - Sharding: sharding.md
+  - GPU and TPU: accelerators.md
   - Performance: performance.md
   - Benchmark: benchmark.md
   - API reference: api.md
