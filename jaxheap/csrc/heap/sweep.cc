@@ -137,7 +137,7 @@ JAXHEAP_INLINE void SweepStage(const Stages<N>& stages, int64_t k, const Matrix<
 }
 
 // At most so many stages pass over a tile of so many rows, while it is in the first-level cache.
-constexpr int64_t kTileStages = 16 * kFusedStages;
+constexpr int64_t kTileStages = 48 * kFusedStages;
 constexpr int64_t kTileRows = kFusedStages * 1024 / JAXHEAP_VECTOR_BYTES;
 
 template <bool kAdjoint, class N, class Cell>

@@ -73,8 +73,9 @@ JAXHEAP_NOINLINE void SharedAdjoint(Cell* data, int64_t stride, int64_t k,
   NarrowAdjoint<kWidth>(data, stride, k, stages);
 }
 
-// On so few columns, calls and loops over stages would cost more than the arithmetic.
-constexpr int kTinyColumns = 4;
+// On a tiny matrix, loops over strips and stages would cost much of the time; and on
+// kInlineColumns, even a call for each stage.
+constexpr int kTinyColumns = kWidestStrip, kInlineColumns = 4;
 
 template <class Cell>
 JAXHEAP_INLINE bool IsTiny(const Matrix<Cell>& a) {
@@ -89,7 +90,12 @@ JAXHEAP_NOINLINE bool EliminateTiny(Cell* data, const char* kinds, Stages<Cell>&
   Mask<RealOf<Cell>> unsafe = {};
   WhileConstant<kColumns>([&](auto k) JAXHEAP_LAMBDA {
     unsafe |= NeedsScaling(largest[k]);
-    unsafe |= NarrowStage<kColumns - k>(data + k, kColumns, k, kinds ? kinds[k] : 'M', stages);
+    const char kind = kinds ? kinds[k] : 'M';
+    if constexpr (kColumns <= kInlineColumns) {
+      unsafe |= NarrowStage<kColumns - k>(data + k, kColumns, k, kind, stages);
+    } else {
+      unsafe |= SharedStage<kColumns - k>(data + k, kColumns, k, kind, stages);
+    }
     ClearCells(data + k * kColumns, k);
     return true;
   });
@@ -100,7 +106,11 @@ template <int kColumns, class Cell>
 JAXHEAP_NOINLINE void FormTiny(Cell* data, const Stages<Cell>& stages) {
   WhileConstant<kColumns>([&](auto done) JAXHEAP_LAMBDA {
     constexpr int k = kColumns - 1 - done;
-    NarrowAdjoint<done + 1>(data + k, kColumns, k, stages);
+    if constexpr (kColumns <= kInlineColumns) {
+      NarrowAdjoint<done + 1>(data + k, kColumns, k, stages);
+    } else {
+      SharedAdjoint<done + 1>(data + k, kColumns, k, stages);
+    }
     return true;
   });
 }
