@@ -37,7 +37,8 @@ JAXHEAP_INLINE Turn<N> TurnOn(RealOf<N>& p, RealOf<N>& energy, N q) {
   using R = RealOf<N>;
   energy += Energy(q);
   R norm = Sqrt(energy);
-  Turn<N> turn{p / norm, Over(q, norm)};
+  // The cosine must be a true quotient: p·(1/p) is often below 1, never above, and R would drift.
+  Turn<N> turn{p / norm, kIsComplex<N> ? Times(q, 1 / norm) : Over(q, norm)};
   if (const Mask<R> unsafe = OutOfRange(energy); __builtin_expect(Any(unsafe), false)) {
     Turn<N> safe;
     R length;
@@ -75,7 +76,8 @@ class Absorb : Rows<N> {
       : p_(problem),
         r_(Base::Take(arena, Base::kAlone ? 1 : p_.n, p_.n)),
         rows_(Base::Take(arena, p_.k, p_.n)),
-        turns_(Base::Take(arena, p_.turns ? p_.n : 0, 2 * p_.k + 1)) {}
+        turns_(Base::Take(arena, p_.turns ? p_.n : 0, 2 * p_.k + 1)),
+        stage_(arena.Take<Turn<N>>(p_.k)) {}
 
   void Run(Group group, const Pool& = {}) {
     const int64_t n = p_.n;
@@ -109,6 +111,25 @@ class Absorb : Rows<N> {
     return PartByPart([&](R) JAXHEAP_LAMBDA { return x; }, N());
   }
 
+  // A whole stage on a few columns, whose heaps stay in registers. That suits short rows.
+  template <int kWidth>
+  static JAXHEAP_INLINE void Descend(const Turn<N>* stage, Cell* top, Matrix<Cell> rows) {
+    Cell heaps[kWidth];
+    JAXHEAP_UNROLL
+    for (int c = 0; c < kWidth; ++c) heaps[c] = top[c];
+    for (int64_t i = 0; i < rows.rows; ++i) {
+      Turn<N> turn = stage[i];
+      JAXHEAP_UNROLL
+      for (int c = 0; c < kWidth; ++c) {
+        Cell y = rows[i][c];
+        turn.Apply(heaps[c], y);
+        rows[i][c] = y;
+      }
+    }
+    JAXHEAP_UNROLL
+    for (int c = 0; c < kWidth; ++c) top[c] = heaps[c];
+  }
+
   // Returns the new diagonal entry. A NaN there spreads to the rows, and so to all later ones.
   JAXHEAP_INLINE R Stage(int64_t j, Cell* row) {
     const int64_t first = Base::CellAt(j + 1), width = r_.width - first;
@@ -125,19 +146,24 @@ class Absorb : Rows<N> {
     const bool downdate = p_.downdate;
     if (record) SetEntry(record, 0, phase);
     R energy = norm * norm;
+    Turn<N>* const stage = stage_;
     for (int64_t i = 0; i < rows.rows; ++i) {
       N q = GetEntry<N>(rows[i], j);
-      Turn<N> turn;
-      if (downdate) {
-        turn = TurnBack(norm, q);
-        UnmixRows(turn, row + first, rows[i] + first, width);
-      } else {
-        turn = TurnOn(norm, energy, q);
-        RotateRows(turn, row + first, rows[i] + first, width);
+      stage[i] = downdate ? TurnBack(norm, q) : TurnOn(norm, energy, q);
+    }
+    for (int64_t i = 0; record && i < rows.rows; ++i) {
+      SetEntry(record, 2 * i + 1, FromReal<N>(stage[i].cosine));
+      SetEntry(record, 2 * i + 2, stage[i].sine);
+    }
+    if (downdate || Base::kAlone) {
+      for (int64_t i = 0; i < rows.rows; ++i) {
+        downdate ? UnmixRows(stage[i], row + first, rows[i] + first, width)
+                 : RotateRows(stage[i], row + first, rows[i] + first, width);
       }
-      if (record) {
-        SetEntry(record, 2 * i + 1, FromReal<N>(turn.cosine));
-        SetEntry(record, 2 * i + 2, turn.sine);
+    } else if constexpr (!Base::kAlone) {
+      if (width % 2) Descend<1>(stage, row + first, rows.Cells(first, 1));
+      for (int64_t c = first + width % 2; c < rows.width; c += 2) {
+        Descend<2>(stage, row + c, rows.Cells(c, 2));
       }
     }
     SetEntry(row, j, FromReal<N>(norm));
@@ -146,6 +172,7 @@ class Absorb : Rows<N> {
 
   const AbsorbProblem p_;
   const Matrix<Cell> r_, rows_, turns_;
+  Turn<N>* const stage_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA
