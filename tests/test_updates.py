@@ -199,9 +199,9 @@ def test_a_wide_triangle_grows_like_the_r_of_the_stack(height, n):
     ),
 )
 def test_r_update_on_hard_matrices(method, dtype):
-    names, a = hard_matrices(10, 5, dtype)
+    names, a = hard_matrices(12, 5, dtype)
     r = np.zeros((5, 5), dtype)
-    for rows in np.split(a, 2, axis=1):
+    for rows in np.split(a, [5, 11], axis=1):
         r = np.asarray(jh.r_update(r, rows, method=method))
     assert_triangle(r)
     info = np.finfo(dtype)
@@ -209,6 +209,12 @@ def test_r_update_on_hard_matrices(method, dtype):
     grams = [dagger(x) @ x for x in (double(a) / size, double(r) / size)]
     ratios = np.abs(grams[0] - grams[1]).max((1, 2)) / (10 * eps(dtype))
     assert not (bad := ~(ratios < THRESHOLD)).any(), names[bad]
+
+
+def test_no_sum_overflows_on_the_way_to_a_finite_triangle():
+    r, rows = np.array([[1, 2.0**90], [0, 1]], np.float32), np.zeros((4, 2), np.float32)
+    rows[-1] = 2.0**20 * r[0]
+    assert_close(jh.r_update(r, rows)[0], rows[-1], eps(np.float32))
 
 
 @pytest.mark.parametrize("method", cases([(x,) for x in METHODS]))
@@ -241,9 +247,10 @@ def test_triangles_do_not_drift(method, dtype):
         zero, pairs = jnp.zeros((6, 6), dtype), (rows[window:], rows[:-window])
         whole = lax.scan(lambda r, row: (update(r, row), None), zero, rows)[0]
         slide = lambda r, pair: (downdate(update(r, pair[0]), pair[1]), None)  # noqa: E731
-        return whole, lax.scan(slide, jh.qr(rows[:window], "r"), pairs)[0]
+        fours = lax.scan(lambda r, x: (update(r, x), None), zero, rows.reshape(-1, 4, 6))[0]
+        return whole, fours, lax.scan(slide, jh.qr(rows[:window], "r"), pairs)[0]
 
-    expected = positive_qr(rows)[1], positive_qr(rows[-window:])[1]
+    expected = *[positive_qr(rows)[1]] * 2, positive_qr(rows[-window:])[1]
     assert_close(run(rows), expected, 2 * STEPS**0.5 * eps(dtype))
 
 

@@ -90,10 +90,17 @@ void CheckTriangle(int64_t count, int64_t n, int64_t k, bool downdate) {
   Check(IsPositiveTriangle(result), "the result is a positive triangle");
   Check(GramError<E>({{1, &r, &r}, {sign, &rows, &rows}, {-1, &result, &result}}) < tolerance,
         "the Gram matrices add up");
-  Batch<E> alone{1, n, n};
-  Run<E>(AbsorbProblem{1, n, k, downdate, r.data(), rows.data(), alone.data(), nullptr}, Pool());
-  Check(std::equal(alone.entries.begin(), alone.entries.end(), result.data()),
-        "a matrix alone agrees with its batch");
+  Batch<E> plain{count, n, n}, alone{count, n, n};
+  Run<E>(AbsorbProblem{count, n, k, downdate, r.data(), rows.data(), plain.data(), nullptr},
+         threads.pool);
+  Check(IsPositiveTriangle(plain) &&
+            GramError<E>({{1, &plain, &plain}, {-1, &result, &result}}) < tolerance,
+        "the result is the same without the turns");
+  for (int64_t b = 0; b < count; ++b) {
+    Run<E>(AbsorbProblem{1, n, k, downdate, &r(b, 0, 0), &rows(b, 0, 0), &alone(b, 0, 0), nullptr},
+           Pool());
+  }
+  Check(alone == plain, "a matrix alone agrees with its batch");
 
   Run<E>(DependenceProblem{count, n, 1e-4, true, r.data(), loose.data()}, threads.pool);
   Run<E>(DependenceProblem{count, n, 1e-5, false, result.data(), skip.data()}, threads.pool);
@@ -169,7 +176,7 @@ template <class E>
 void CheckUpdates() {
   for (const int64_t count : {1, 19}) {
     for (const int64_t n : {1, 2, 7, 16, 35}) {
-      for (const int64_t k : {1, 3}) {
+      for (const int64_t k : {1, 5}) {
         CheckTriangle<E>(count, n, k, false);
         CheckTriangle<E>(count, n, k, true);
       }

@@ -4,65 +4,20 @@
 // To take the rows out, each rotation is solved for the row of R that it started from. That is the
 // mixed form of a hyperbolic rotation, which Bojanczyk, Brent, van Dooren and de Hoog (1987) show
 // to be stable.
+//
+// Several rows are added faster without square roots, as in heap/stages.h: they are stored with
+// weights, and each generator is divided by its pivot. A matrix for which that leaves the safe
+// range, such as a singular one, starts again with plain rotations.
 #pragma once
 
+#include <algorithm>
+
 #include "ffi/threads.h"
-#include "heap/rotation.h"
+#include "heap/turns.h"
 #include "problems/triangles.h"
 #include "simd/rows.h"
 
 namespace jaxheap::JAXHEAP_ISA {
-
-template <class N>
-using Turn = Rotation<N, RealOf<N>>;
-
-// x becomes (x − s̄·y) / c, and then y becomes c·y − s·x.
-template <class N, class Cell>
-JAXHEAP_INLINE void UnmixRows(Turn<N> turn, Cell* first, Cell* second, int64_t width) {
-  using V = RealOf<Cell>;
-  // For c near 1, 1/c would round upwards more often than not, and R would drift.
-  const V gain = Splat<V>((1 - turn.cosine) / turn.cosine), cosine = Splat<V>(turn.cosine);
-  Cell sine = Broadcast<Cell>(turn.sine);
-  for (int64_t c = 0; c < width; ++c) {
-    Cell x = MulAdd<true, true>(sine, second[c], first[c]);
-    first[c] = x = PartByPart([&](V part) JAXHEAP_LAMBDA { return Fma(gain, part, part); }, x);
-    second[c] = MulAdd<true>(sine, x, Times(second[c], cosine));
-  }
-}
-
-// RotationOf(p, q, p), given and updating `energy` = p². Then no turn waits for the root of the
-// last.
-template <class N>
-JAXHEAP_INLINE Turn<N> TurnOn(RealOf<N>& p, RealOf<N>& energy, N q) {
-  using R = RealOf<N>;
-  energy += Energy(q);
-  R norm = Sqrt(energy);
-  // The cosine must be a true quotient: p·(1/p) is often below 1, never above, and R would drift.
-  Turn<N> turn{p / norm, kIsComplex<N> ? Times(q, 1 / norm) : Over(q, norm)};
-  if (const Mask<R> unsafe = OutOfRange(energy); __builtin_expect(Any(unsafe), false)) {
-    Turn<N> safe;
-    R length;
-    RescaledRotation(p, q, unsafe, safe, length);
-    turn = {unsafe ? safe.cosine : turn.cosine, Select(unsafe, safe.sine, turn.sine)};
-    norm = unsafe ? length : norm;
-    energy = unsafe ? length * length : energy;
-  }
-  p = norm;
-  return turn;
-}
-
-// The rotation that sends (rest, q) to (p, 0), with `rest` in place of p. NaN unless p > |q|.
-template <class N>
-JAXHEAP_INLINE Turn<N> TurnBack(RealOf<N>& p, N q) {
-  using R = RealOf<N>;
-  const Scale<R> scale = ScaleOf(p);
-  const R whole = p * scale.inverse;
-  q = Times(q, scale.inverse);
-  const R energy = whole * whole - Energy(q);
-  const R rest = Sqrt(energy > R() ? energy : Splat<R>(std::numeric_limits<double>::quiet_NaN()));
-  p = rest * scale.unit;
-  return {rest / whole, Over(q, whole)};
-}
 
 template <class N>
 class Absorb : Rows<N> {
@@ -77,29 +32,26 @@ class Absorb : Rows<N> {
         r_(Base::Take(arena, Base::kAlone ? 1 : p_.n, p_.n)),
         rows_(Base::Take(arena, p_.k, p_.n)),
         turns_(Base::Take(arena, p_.turns ? p_.n : 0, 2 * p_.k + 1)),
-        stage_(arena.Take<Turn<N>>(p_.k)) {}
+        weighted_(!p_.downdate && !p_.turns && p_.k >= 4),
+        second_try_(Base::Take(arena, weighted_ && !Base::kAlone ? p_.n : 0, p_.n)),
+        stage_(arena.Take<Turn<N>>(p_.k)),
+        shears_(arena.Take<Shear<N>>(p_.k)),
+        weights_(arena.Take<R>(p_.k)) {}
 
   void Run(Group group, const Pool& = {}) {
-    const int64_t n = p_.n;
-    Base::Load(p_.rows, group, n, rows_);
-    R last = R();
+    const Mask<R> failed = Pass(group, weighted_, r_);
     if constexpr (Base::kAlone) {
-      const N* r = static_cast<const N*>(p_.r) + group.first * n * n;
-      N* result = static_cast<N*>(p_.result) + group.first * n * n;
-      for (int64_t j = 0; j < n; ++j) {
-        Base::LoadRow(r + j * n, j, n, r_[0]);
-        last = Stage(j, r_[0]);
-        Base::StoreRow(r_[0], j, n, result + j * n);
-      }
-      for (int64_t i = 0; p_.downdate && last != last && i < n * n; ++i) result[i] = Filled(last);
+      if (failed && weighted_) Pass(group, false, r_);
+      N* result = static_cast<N*>(p_.result) + group.first * p_.n * p_.n;
+      if (failed && p_.downdate) std::fill_n(result, p_.n * p_.n, NotANumber());
     } else {
-      LoadGroup(p_.r, group, r_);
-      for (int64_t j = 0; j < n; ++j) {
-        last = Stage(j, r_[j]);
-        Base::ClearBefore(j, r_[j]);
-      }
-      if (p_.downdate && Any(last != last)) {
-        r_.Update([&](N x) JAXHEAP_LAMBDA { return Select(last != last, Filled(last), x); });
+      if (Any(failed)) {
+        if (weighted_) Pass(group, false, second_try_);
+        for (int64_t i = 0; i < p_.n; ++i) {
+          for (int64_t j = 0; j < p_.n; ++j) {
+            r_[i][j] = Select(failed, weighted_ ? second_try_[i][j] : NotANumber(), r_[i][j]);
+          }
+        }
       }
       StoreGroup(r_, group, p_.result);
     }
@@ -107,72 +59,130 @@ class Absorb : Rows<N> {
   }
 
  private:
-  static JAXHEAP_INLINE N Filled(R x) {
-    return PartByPart([&](R) JAXHEAP_LAMBDA { return x; }, N());
+  static JAXHEAP_INLINE N NotANumber() {
+    const R nan = Splat<R>(std::numeric_limits<double>::quiet_NaN());
+    return PartByPart([&](R) JAXHEAP_LAMBDA { return nan; }, N());
   }
 
-  // A whole stage on a few columns, whose heaps stay in registers. That suits short rows.
-  template <int kWidth>
-  static JAXHEAP_INLINE void Descend(const Turn<N>* stage, Cell* top, Matrix<Cell> rows) {
-    Cell heaps[kWidth];
-    JAXHEAP_UNROLL
-    for (int c = 0; c < kWidth; ++c) heaps[c] = top[c];
-    for (int64_t i = 0; i < rows.rows; ++i) {
-      Turn<N> turn = stage[i];
-      JAXHEAP_UNROLL
-      for (int c = 0; c < kWidth; ++c) {
-        Cell y = rows[i][c];
-        turn.Apply(heaps[c], y);
-        rows[i][c] = y;
+  // All the stages. Returns where weights were unsafe, or a downdate has no answer.
+  JAXHEAP_NOINLINE Mask<R> Pass(Group group, bool weighted, Matrix<Cell> r) {
+    const int64_t n = p_.n, start = group.first * n * n;
+    Base::Load(p_.rows, group, n, rows_);
+    if constexpr (!Base::kAlone) LoadGroup(p_.r, group, r);
+    if (weighted) std::fill_n(weights_, p_.k, Splat<R>(1));
+    Mask<R> failed = Mask<R>();
+    for (int64_t j = 0; j < n; ++j) {
+      Cell* row = r[Base::kAlone ? 0 : j];
+      if constexpr (Base::kAlone) {
+        Base::LoadRow(static_cast<const N*>(p_.r) + start + j * n, j, n, row);
+        if (weighted) Base::ClearBefore(j, row, Base::CellAt(j));
+      }
+      const R pivot = Rephase(j, row);
+      const R norm = weighted ? WeightedStage(j, pivot, row) : Stage(j, pivot, row);
+      SetEntry(row, j, FromReal<N>(norm));
+      if (weighted || p_.downdate) failed = failed | (norm != norm);
+      if constexpr (Base::kAlone) {
+        if (failed) break;
+        Base::StoreRow(row, j, n, static_cast<N*>(p_.result) + start + j * n);
+      } else {
+        Base::ClearBefore(j, row);
       }
     }
-    JAXHEAP_UNROLL
-    for (int c = 0; c < kWidth; ++c) top[c] = heaps[c];
+    return failed;
   }
 
-  // Returns the new diagonal entry. A NaN there spreads to the rows, and so to all later ones.
-  JAXHEAP_INLINE R Stage(int64_t j, Cell* row) {
-    const int64_t first = Base::CellAt(j + 1), width = r_.width - first;
+  // Takes the pivot's phase out of its row, and returns its size.
+  JAXHEAP_INLINE R Rephase(int64_t j, Cell* row) const {
     N pivot = GetEntry<N>(row, j), phase = One<N>();
-    R norm = Re(pivot);
-    if (Any(Magnitude(Minus(pivot, FromReal<N>(Abs(norm)))) != R())) {
+    if (Any(Magnitude(Minus(pivot, FromReal<N>(Abs(Re(pivot))))) != R())) {
       phase = Phase(pivot);
-      norm = Re(Mul(Conj(phase), pivot));
-      Base::Scale(Conj(phase), row, first, r_.width);
+      pivot = Mul(Conj(phase), pivot);
+      Base::Scale(Conj(phase), row, Base::CellAt(j + 1), r_.width);
     }
+    if (p_.turns) SetEntry(turns_[j], 0, phase);
+    return Re(pivot);
+  }
+
+  // Returns the new diagonal entry.
+  JAXHEAP_INLINE R Stage(int64_t j, R norm, Cell* row) const {
     // Copies, which the stores to the rows cannot be taken to change.
     const Matrix<Cell> rows = rows_;
-    Cell* const record = p_.turns ? turns_[j] : nullptr;
-    const bool downdate = p_.downdate;
-    if (record) SetEntry(record, 0, phase);
-    R energy = norm * norm;
     Turn<N>* const stage = stage_;
+    const bool downdate = p_.downdate;
+    R energy = norm * norm;
     for (int64_t i = 0; i < rows.rows; ++i) {
       N q = GetEntry<N>(rows[i], j);
       stage[i] = downdate ? TurnBack(norm, q) : TurnOn(norm, energy, q);
     }
-    for (int64_t i = 0; record && i < rows.rows; ++i) {
-      SetEntry(record, 2 * i + 1, FromReal<N>(stage[i].cosine));
-      SetEntry(record, 2 * i + 2, stage[i].sine);
+    for (int64_t i = 0; p_.turns && i < rows.rows; ++i) {
+      SetEntry(turns_[j], 2 * i + 1, FromReal<N>(stage[i].cosine));
+      SetEntry(turns_[j], 2 * i + 2, stage[i].sine);
     }
-    if (downdate || Base::kAlone) {
-      for (int64_t i = 0; i < rows.rows; ++i) {
-        downdate ? UnmixRows(stage[i], row + first, rows[i] + first, width)
-                 : RotateRows(stage[i], row + first, rows[i] + first, width);
-      }
-    } else if constexpr (!Base::kAlone) {
-      if (width % 2) Descend<1>(stage, row + first, rows.Cells(first, 1));
-      for (int64_t c = first + width % 2; c < rows.width; c += 2) {
-        Descend<2>(stage, row + c, rows.Cells(c, 2));
-      }
+    const int64_t first = Base::CellAt(j + 1);
+    for (int64_t i = 0; i < rows.rows; ++i) {
+      downdate ? UnmixRows(stage[i], row + first, rows[i] + first, rows.width - first)
+               : RotateRows(stage[i], row + first, rows[i] + first, rows.width - first);
     }
-    SetEntry(row, j, FromReal<N>(norm));
     return norm;
+  }
+
+  // Likewise, or NaN if the stage is unsafe.
+  JAXHEAP_INLINE R WeightedStage(int64_t j, R pivot, Cell* row) const {
+    const Matrix<Cell> rows = rows_;
+    Shear<N>* const shears = shears_;
+    R* const weights = weights_;
+    const R one = Splat<R>(1), reciprocal = one / pivot;
+    R gain = R(), inverse = one, lightest = one;  // the heap's energy is 1 + gain = 1 / inverse
+    for (int64_t i = 0; i < rows.rows; ++i) {
+      N y = Times(GetEntry<N>(rows[i], j), reciprocal);
+      const R weight = weights[i], before = one + gain;
+      shears[i] = {Times(Conj(y), weight), Times(y, inverse)};
+      gain = Fma(weight, Energy(y), gain);
+      inverse = one / (one + gain);
+      lightest = Min(lightest, weights[i] = weight * before * inverse);
+    }
+    const R square = pivot * pivot, energy = Fma(square, gain, square), norm = Sqrt(energy);
+    const RealOf<Cell> cosine = Splat<RealOf<Cell>>(pivot / norm);
+    constexpr int kWidth = kIsComplex<N> ? 2 : 4;
+    Cell total = Cell();
+    for (int64_t c = Base::CellAt(j + 1); c < rows.width; c += kWidth) {
+      WithConstant<kWidth>(rows.width - c, [&](auto width) JAXHEAP_LAMBDA {
+        Descend<width()>(shears, cosine, row + c, rows.Cells(c, width()), total);
+      });
+    }
+    const Mask<R> unsafe = OutOfRange(square) | OutOfRange(energy) |
+                           (lightest < PowerOfTwo<R, -kLargestExponent<R> / 3>());
+    // A heap that has overflowed leaves NaN here.
+    return unsafe ? Re(NotANumber()) : norm + Energy(Base::Total(Minus(total, total)));
+  }
+
+  // A whole stage on a few cells of each row, with their heaps in registers.
+  template <int kWidth>
+  static JAXHEAP_INLINE void Descend(const Shear<N>* shears, RealOf<Cell> cosine, Cell* top,
+                                     Matrix<Cell> rows, Cell& total) {
+    Cell heaps[kWidth];
+    JAXHEAP_UNROLL
+    for (int c = 0; c < kWidth; ++c) heaps[c] = top[c];
+    for (int64_t i = 0; i < rows.rows; ++i) {
+      Shear<Cell> shear = shears[i].template Spread<Cell>();
+      JAXHEAP_UNROLL
+      for (int c = 0; c < kWidth; ++c) {
+        Cell y = rows[i][c];
+        shear.Apply(heaps[c], y);
+        rows[i][c] = y;
+      }
+    }
+    JAXHEAP_UNROLL
+    for (int c = 0; c < kWidth; ++c) total = Plus(total, top[c] = Times(heaps[c], cosine));
   }
 
   const AbsorbProblem p_;
   const Matrix<Cell> r_, rows_, turns_;
+  const bool weighted_;
+  const Matrix<Cell> second_try_;
   Turn<N>* const stage_;
+  Shear<N>* const shears_;
+  R* const weights_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA
