@@ -34,6 +34,7 @@ def stacked(r: Any, rows: Any) -> Any:
 
 
 def cholesky_update(r: Any, rows: Any) -> Any:
+    """On CPU JAX unrolls this over the columns, so it takes minutes to compile at n = 512."""
     return lax.linalg.cholesky_update(r, rows[0])
 
 
