@@ -5,7 +5,7 @@ then on a rotation of kind M is [[c, s̄], [−s, c]] with c real, and the openi
 The other kinds differ by phases, which `Marks` keeps track of.
 """
 
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +15,17 @@ from jax import Array, lax
 from ..._base.arithmetic import normaliser, sign
 from .layout import (
     Numbers,
+    Split,
     along,
     concatenate,
     diagonal,
     index,
+    join,
     ones_where,
     pad,
     product,
+    scaled,
+    split,
     where,
 )
 from .wavefront import Cell, sweep
@@ -39,7 +43,7 @@ class Marks(NamedTuple):
 
 def _rotation(p: Array, q: Numbers, opening: Array) -> tuple[Array, Numbers]:
     """c and s for a real pivot p. A c near 1 is given as c − 1, and known by its sign bit."""
-    parts, tree = jax.tree.flatten(q)
+    parts, tree = jax.tree.flatten(q if isinstance(q, Split) else split(q))
     size = reduce(jnp.maximum, map(jnp.abs, parts))
     scale = normaliser(jnp.maximum(abs(p), size))
     instead: tuple[Any, ...] = ~opening, opening, False
@@ -50,16 +54,17 @@ def _rotation(p: Array, q: Numbers, opening: Array) -> tuple[Array, Numbers]:
     # XLA repeats a cheap operation in each of its uses, but not a division: so that comes last.
     near = energy < p * p
     cosine = jnp.where(near, -energy, p) / jnp.where(near, length * (length + p), length)
-    return cosine, jax.tree.unflatten(tree, [x / length for x in parts])
+    sine = jax.tree.unflatten(tree, [x / length for x in parts])
+    return cosine, sine if isinstance(q, Split) else join(sine)
 
 
 def _turn(cosine: Array, sine: Numbers, heaps: Numbers, rows: Numbers) -> tuple[Numbers, Numbers]:
     """A heap meets many rows. It is changed by a small amount, which costs it just one rounding."""
     one = jnp.signbit(cosine).astype(cosine.dtype)
-    turned = rows * (one + cosine) - sine * heaps
+    turned = scaled(rows, one + cosine) - sine * heaps
     # A use of the new rows orders the two passes, and then XLA updates the heaps in place.
-    cosine += 0 * sum(x[:1, :1] for x in jax.tree.leaves(turned))
-    return heaps * one + (heaps * cosine + sine.conj() * rows), turned
+    cosine += 0 * sum(x[:1, :1].real for x in jax.tree.leaves(turned))
+    return scaled(heaps, one) + (scaled(heaps, cosine) + sine.conj() * rows), turned
 
 
 def _rotate(marks: Marks | None, heaps: Numbers, rows: Numbers, depths: Array) -> Any:
@@ -71,7 +76,7 @@ def _rotate(marks: Marks | None, heaps: Numbers, rows: Numbers, depths: Array) -
         phases = where(depths == 0, sine, marks.phases)
         marks = marks._replace(phases=phases)
         if marks.twisted is not None:
-            twist = ones_where(~marks.twisted | (depths != 1), phases * sign(phases.real))
+            twist = ones_where(~marks.twisted | (depths != 1), scaled(phases, sign(phases.real)))
             rows = twist * rows
     return marks, heaps, rows, (cosine, sine, twist)
 
@@ -85,20 +90,28 @@ def _unrotate(record: Any, heaps: Numbers, rows: Numbers) -> tuple[Numbers, Numb
 ROTATIONS = Cell(_rotate, _unrotate)
 
 
-def _unitary(
-    stage: Array, marks: Marks | None, heaps: Numbers, rows: Numbers, depth: Array
-) -> tuple[Marks | None, Numbers]:
+@jax.jit
+@jax.vmap
+def _unitaries(
+    marks: Marks | None, heaps: Array, rows: Array, depth: Array
+) -> tuple[Marks | None, Array]:
     """The product of the rotations of one block of stages on one tile: they run on [tile | I]."""
     size = len(rows)
 
-    def widen(x: Numbers, offset: int) -> Numbers:
-        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, stage * size, size, 1), x)
-        wide = pad(own, (0, 0), (0, 2 * size))
+    def widen(x: Array, offset: int) -> Array:
+        wide = pad(x, (0, 0), (0, 2 * size))
         return ones_where(index(wide, 1) == index(wide, 0) + offset, wide)
 
     start = widen(heaps, 2 * size), widen(rows, size)
     marks, heaps, rows, _ = sweep(ROTATIONS, marks, *start, depth * size)
     return marks, concatenate([rows, heaps])[:, size:]
+
+
+def _generators(x: Numbers) -> Array:
+    """For each block of stages, its own block of columns."""
+    count, size, _ = x.real.shape
+    own = jax.vmap(partial(lax.dynamic_slice_in_dim, slice_size=size, axis=1))
+    return join(jax.tree.map(lambda x: own(x, size * lax.iota(jnp.int32, count)), x))
 
 
 def _apply(unitaries: Numbers, heaps: Numbers, rows: Numbers) -> tuple[Numbers, Numbers]:
@@ -108,8 +121,8 @@ def _apply(unitaries: Numbers, heaps: Numbers, rows: Numbers) -> tuple[Numbers, 
 
 
 def _transform(marks: Marks | None, heaps: Numbers, rows: Numbers, depths: Array) -> Any:
-    stages = lax.iota(jnp.int32, len(heaps))
-    marks, unitaries = jax.vmap(_unitary)(stages, marks, heaps, rows, depths)
+    marks, unitaries = _unitaries(marks, _generators(heaps), _generators(rows), depths)
+    unitaries = split(unitaries)
     return marks, *_apply(unitaries, heaps, rows), unitaries
 
 

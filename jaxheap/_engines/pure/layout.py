@@ -1,7 +1,7 @@
 """How the engines lay out their arrays, since XLA keeps the order of axes that it is given.
 
 *Lanes* are batch axes that come last. A small matrix has no axis long enough to fill a vector
-register or a warp, but its batch has. Complex arrays are kept as two real ones for the same reason.
+register or a warp, but its batch has. Complex lanes are two real arrays, for the same reason.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._base.arithmetic import matmul, matmul_by_parts
+from ..._base.arithmetic import matmul, matmul_by_parts, times
 
 Function = Callable[..., Sequence[Array]]
-Numbers = Any  # A real array, or a `Split`.
+Numbers = Any  # An array, or a `Split`.
 
 
 def _length(size: int) -> int:
@@ -134,15 +134,18 @@ class Split:
     def __sub__(self, other: "Split") -> "Split":
         return Split(self.real - other.real, self.imag - other.imag)
 
-    def __mul__(self, other: Numbers) -> "Split":
-        if isinstance(other, Split):
-            return _by_parts(jnp.multiply, self, other)
-        return Split(self.real * other, self.imag * other)
+    def __mul__(self, other: "Split") -> "Split":
+        return _by_parts(jnp.multiply, self, other)
 
 
 def _by_parts(product: Callable[[Array, Array], Array], x: Split, y: Split) -> Split:
     real = product(x.real, y.real) - product(x.imag, y.imag)
     return Split(real, product(x.real, y.imag) + product(x.imag, y.real))
+
+
+def scaled(x: Numbers, factor: Array) -> Numbers:
+    """x times a real factor."""
+    return jax.tree.map(lambda x: times(x, factor), x)
 
 
 def product(x: Numbers, y: Numbers) -> Numbers:

@@ -43,10 +43,15 @@ def _by_wavefronts(
     widths = _widths(-(-k // cell.size), sweeps, cell.size)
     # Zeros fill the last tiles. Their rotations are the identity.
     scale = _balancer(a)
-    work = split(pad(times(a, scale), (0, -m % cell.size), (0, max(sum(widths) - n, 0))))
+    work = pad(times(a, scale), (0, -m % cell.size), (0, max(sum(widths) - n, 0)))
     codes = along(jnp.array([KINDS.index(x) for x in kinds.ljust(sum(widths), "M")]), a)
     twisted = codes == KINDS.index("T") if "T" in kinds else None
     marks = None if set(kinds) == {"M"} else Marks(zeros(work, len(codes), 1), twisted)
+    # Parts double the program, which only lanes and matrix products repay.
+    if a.ndim > 2:
+        marks = marks and marks._replace(phases=split(marks.phases))
+    if a.ndim > 2 or cell.size > 1:
+        work = split(work)
 
     q, heaps, marks = wavefront.factor(cell, work, marks, widths, columns)
     r = over(join(heaps)[:k, :n], scale)
@@ -71,10 +76,14 @@ def _directly(a: Array, kinds: str, mode: str, sweeps: int) -> list[Array]:
 
 
 def _tree_depth(m: int, n: int) -> int:
-    """The levels of the tree of row blocks. Each adds to the program, so beyond three only a block
-    so long that its heaps would lose digits earns another."""
+    """The levels of the tree of row blocks.
+
+    Each adds to the program. So beyond a few, only a block so long that its heaps would lose digits
+    earns another. A heap is rounded once for each row, or for each tile.
+    """
+    few, longest = (3, 2048) if n <= _MOST_ROTATED else (2, 2048 * _TILE)
     depth = 1
-    while n * (m / n) ** (1 / depth) > max(16 * n, 256 if depth < 3 else 2048):
+    while n * (m / n) ** (1 / depth) > max(16 * n, 256 if depth < few else longest):
         depth += 1
     return depth
 
@@ -105,4 +114,7 @@ def decompose(a: Array, *, kinds: str, mode: str) -> list[Array]:
     # The extra columns of a complete Q belong to the weak path, which a tree would leave.
     depth = 1 if mode == "complete" else _tree_depth(*a.shape[-2:])
     # More sweeps do less arithmetic on finished rows and columns, but each must be compiled.
-    return _by_tree(a, kinds, mode, depth, sweeps=3 if depth == 1 and len(kinds) > 8 else 2)
+    sweeps = 3 if len(kinds) > 8 else 2
+    if depth > 1:
+        sweeps = 2 if len(kinds) <= _MOST_ROTATED else 1
+    return _by_tree(a, kinds, mode, depth, sweeps)
