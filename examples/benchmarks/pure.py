@@ -10,14 +10,14 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
+if __name__ == "__main__":
+    os.environ["JAXHEAP_NATIVE"] = "off"  # It is read when jaxheap is imported.
+    warnings.filterwarnings("ignore", "jaxheap is running in pure JAX")
+
 import harness
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-if __name__ == "__main__":
-    os.environ["JAXHEAP_NATIVE"] = "off"  # It is read when jaxheap is imported.
-    warnings.filterwarnings("ignore", "jaxheap is running in pure JAX")
 
 import jaxheap as jh
 
