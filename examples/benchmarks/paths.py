@@ -14,6 +14,7 @@ import jaxheap as jh
 
 Calls = Sequence[Callable[[], object]]
 PEER = "`jnp.linalg.qr`"
+CHUNK = 16
 COMPLEX = ("complex64", "complex128")
 
 
@@ -26,6 +27,13 @@ def factorisation(shape: Shape, options: dict[str, Any], dtype: str) -> Calls:
     return calls
 
 
+def pushforward(qr: Callable[..., Any], in_chunks: bool, a: jax.Array, da: jax.Array) -> Any:
+    """On a whole batch the peer's triangular solves can deadlock. On small chunks they do not."""
+    if in_chunks:
+        return jax.lax.map(lambda x: pushforward(qr, False, *x), (a, da), batch_size=CHUNK)
+    return jax.jvp(qr, (a,), (da,))
+
+
 def derivative(forward: bool, shape: Shape, options: dict[str, Any], dtype: str) -> Calls:
     """The gauges differ, so each side is checked by itself: dA = dQ·R + Q·dR with Q kept unitary,
     and the gradient against that tangent."""
@@ -34,7 +42,7 @@ def derivative(forward: bool, shape: Shape, options: dict[str, Any], dtype: str)
     peer = partial(jnp.linalg.qr, mode=options.get("mode", "reduced"))
     sides: dict[str, Any] = {"jaxheap": partial(jh.qr, **options), PEER: peer}
     for name, qr in sides.items():
-        jvp = jitted(lambda a, da, qr=qr: jax.jvp(qr, (a,), (da,)), a, da)
+        jvp = jitted(partial(pushforward, qr, name == PEER and len(a) > CHUNK), a, da)
         (q, r), (dq, dr) = jax.device_get(jvp())
         harness.require_close(name, dq @ r + q @ dr, da, 30 * tolerance)
         if forward:
