@@ -124,11 +124,13 @@ class Reduction(NamedTuple):
         """T⁺b or T⁺ᴴb, for a T with this many rows."""
         c, k = self.triangle, len(self.triangle)
         first, second = (self.right, self.left) if adjoint else (self.left, self.right)
-        y = first.apply(b, method, True)[:k]
+        whole = first.apply(b, method, True)
+        y = whole[:k]
         if truncated:
             dropped = self._dropped()
             c = jnp.where(dropped & jnp.eye(k, dtype=bool), 1, c)
-            y = _only(y, ~dropped)
+            # A NaN in a row that does not count should still show.
+            y = jnp.where(dropped, 0, y) + (whole - whole).sum(axis=0, keepdims=True)
         y = substitute(c, y, method, adjoint=adjoint)
         x = second.apply(pad_rows(y, rows if adjoint else k), method, False)
         return jnp.where(self.singular, jnp.nan, x)
@@ -139,12 +141,7 @@ class Reduction(NamedTuple):
         outside = jnp.arange(len(b))[:, None] >= k
         if truncated:
             outside |= pad_rows(self._dropped(), len(b))
-        return side.apply(_only(side.apply(b, method, True), outside), method, False)
+        return side.apply(jnp.where(outside, side.apply(b, method, True), 0), method, False)
 
     def _dropped(self) -> Array:
         return diagonal_of(self.triangle)[:, None] == 0
-
-
-def _only(y: Array, kept: Array) -> Array:
-    """Some rows of y. A NaN in the others still shows."""
-    return jnp.where(kept, y, y - y)
