@@ -36,7 +36,7 @@ class Gauge {
         push_(p_.rule == Rule::kPushforward),
         stages_(arena, p_.path, p_.m, p_.n, true),
         a_(p_.m, p_.n, MotionCells<N>(p_.n)),
-        q2_(p_.m, p_.q2_motion ? p_.m - p_.n : 0, MotionCells<N>(p_.m - p_.n)),
+        q2_(p_.m, p_.q2_motion ? p_.Extra() : 0, MotionCells<N>(p_.Extra())),
         torques_(arena, p_.n),
         motions_(arena.Take<Motion<N>>(stages_.Offset(p_.n))),
         work_(arena.Take<Cell>(push_ ? 0 : a_.count * a_.Cells())),
@@ -84,7 +84,7 @@ class Gauge {
       if (buffer) std::memset(static_cast<char*>(buffer) + unit.first * size, 0, unit.count * size);
     };
     if (!push_) return clear(p_.a_motion, p_.m * p_.n);
-    clear(p_.rates, p_.n), clear(p_.q2_motion, p_.m * (p_.m - p_.n));
+    clear(p_.rates, p_.n), clear(p_.q2_motion, p_.m * p_.Extra());
   }
 
   void Store(void* buffer, Group unit, const Strips<N>& strips, int64_t index,
@@ -134,10 +134,18 @@ class Gauge {
     const int64_t first = p_.n + q2_.First(index), end = p_.n + q2_.First(index + 1);
     const Pair<Cell> whole{q2_.In(scratch.values, index), q2_.In(scratch.motions, index)};
     // On the weak path, no column of Q₂ reaches below the diagonal of Q.
-    const Pair<Cell> pair = whole.Rows(0, p_.path == Path::kWeak ? end : p_.m);
-    StartQ(stages_, pair.values, first, end);
-    for (int64_t j = first; j < end; ++j) {
-      SetEntry(pair.values[j], j - first, Negative(GetEntry<N>(pair.values[j], j - first)));
+    const Pair<Cell> pair = whole.Rows(0, p_.path == Path::kWeak && !p_.y ? end : p_.m);
+    if (p_.y) {
+      MoveStrip<true>(p_.y, unit, q2_, index, pair.values);
+      for (int64_t j = p_.n; j < p_.m; ++j) {
+        Cell factor = Broadcast<Cell>(Negative(Conj(stages_.Owed(j))));
+        pair.values.Rows(j, 1).Update([&](Cell x) JAXHEAP_LAMBDA { return Mul(factor, x); });
+      }
+    } else {
+      StartQ(stages_, pair.values, first, end);
+      for (int64_t j = first; j < end; ++j) {
+        SetEntry(pair.values[j], j - first, Negative(GetEntry<N>(pair.values[j], j - first)));
+      }
     }
     if (push_) {
       whole.motions.Clear();

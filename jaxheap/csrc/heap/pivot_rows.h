@@ -195,7 +195,7 @@ class PivotRows {
 
 template <class E>
 void MoveGauge(const GaugeProblem& p, const Pool& pool) {
-  const double columns = 0.6 * p.n + (p.q2_motion ? p.m - p.n : 0);
+  const double columns = 0.6 * p.n + (p.q2_motion ? p.Extra() : 0);
   const Job job{2.0 * p.n, 2 * StepsOf(p.m, p.n), 2 * columns, 2 * p.m * columns};
   if constexpr (kIsComplex<E>) {
     if (p.path == Path::kWeak && p.m == p.n && !std::memchr(p.kinds, 'T', p.n)) {

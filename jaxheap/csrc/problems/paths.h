@@ -34,7 +34,12 @@ struct GaugeProblem {
   const void* still;  // 1 × 1: unless it is zero, nothing moves
   void* a_motion;     // m × n
   void* rates;        // 1 × n, real
-  void* q2_motion;    // m × (m − n), or null
+  void* q2_motion;    // m × Extra(), or null
+  // Q·Y may stand in for Q₂. The first n rows of Y must be zero.
+  int64_t y_columns = 0;
+  const void* y = nullptr;  // m × y_columns
+
+  int64_t Extra() const { return y ? y_columns : m - n; }
 };
 
 // Signals through the transform of a generator, or through stages that are given by angles.
