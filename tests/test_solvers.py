@@ -299,3 +299,17 @@ def test_check_grads_to_second_order(shape, dtype):
     a, b = gaussian(shape, dtype), gaussian((shape[0], 2), dtype, 1)
     function = jax.jit(lambda a, b: (jh.lstsq(a, b), jh.factorize(a).apply_qh(b)))
     check_grads(function, (a, b), 2, eps=eps(dtype) ** (1 / 3))
+
+
+@needs_native
+def test_a_batch_of_very_tall_qs_moves_as_the_formed_ones_do():
+    a, b = gaussian((9, 50, 2), COMPLEX), gaussian((50, 11), COMPLEX, 1)
+    stored = quick(with_gradient(lambda a: jh.factorize(a).apply_q(b)))(a)
+    formed = quick(with_gradient(lambda a: jh.qr(a, "complete").Q @ b))(a)
+    assert_close(stored, formed, 1e4 * eps(COMPLEX))
+
+
+@pytest.mark.exhaustive
+def test_second_derivatives_of_a_very_tall_q():
+    a, b = gaussian((2, 40, 1)), gaussian((40, 2), seed=1)
+    check_grads(jax.jit(lambda a: jh.factorize(a).apply_qh(b)), (a,), 2, eps=eps(REAL) ** (1 / 3))

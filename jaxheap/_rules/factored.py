@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from .._base.arithmetic import balancer, dagger, matmul, over, times
+from .._base.arithmetic import dagger, matmul
 from .._base.matrices import pad_rows
 from .._engines import factored, pivoted
 from .._engines.factored import Factors
 from .._engines.plan import Plan
-from .._engines.rank import negligible_columns
-from .._engines.stages import Stages
+from .._engines.rank import is_singular
 from . import qr as rules
 from .mechanism import Arrays, Operation, Sparse
+from .motion import Motion, adjoint_motion
 
 
 def _positive(a: Array, mode: str, method: str) -> Plan:
@@ -146,41 +146,16 @@ class _Apply(Operation):
         if columns == self.width:
             tangent = matmul(dagger(dq) if self.adjoint else dq, b)
         else:
-            (z,) = replace(self, adjoint=False)(a, *leaves, jnp.pad(y[k:], ((k, 0), (0, 0))))
-            turn = jnp.concatenate([matmul(dagger(dq), z), _spin(a, factors.r, z, da, self.method)])
+            rest = jnp.pad(y[k:], ((k, 0), (0, 0)))
+            (z,) = replace(self, adjoint=False)(a, *leaves, rest)
+            still = is_singular(stop_gradient(factors.r), len(a), self.method).astype(a.dtype)
+            if factored.expects_kernel(self.method):
+                (motion,) = Motion(self.method, pull=False)(a, still, rest, da)
+                spin = -replace(self, adjoint=True)(a, *leaves, motion)[0]
+            else:
+                spin = adjoint_motion(a, still, z, da, self.method)
+            turn = jnp.concatenate([matmul(dagger(dq), z), spin[k:]])
             along = matmul(dq, y[:k])
             first, second = (turn, along) if self.adjoint else (along, turn)
             tangent = first - self(a, *leaves, second)[0]
         return [tangent if own is None else tangent + own]
-
-
-def _spin(a: Array, r: Array, z: Array, da: Array, method: str) -> Array:
-    """dQ₂ᴴz for a tall matrix. Below full rank Q₂ has no derivative, and holds still."""
-    k, scale = len(r), balancer(z)
-    deficient = negligible_columns(r, len(a), method).any()
-
-    def rotated(a: Array) -> Array:
-        leading = jnp.where(deficient, jnp.eye(len(a), k, dtype=a.dtype), times(a, balancer(a)))
-        stages = _positive(a, "r", method).stages
-        return _Triangularize(stages)(jnp.hstack([leading, times(z, scale)]))[0][k:, k:]
-
-    return over(jax.jvp(rotated, (a,), (da,))[1], scale)
-
-
-@dataclass(frozen=True)
-class _Triangularize(Operation):
-    """The stages on a balanced matrix, with a pullback that keeps no matrix for each stage."""
-
-    stages: Stages
-
-    def value(self, *operands: Array) -> Arrays:
-        return self.stages.triangularize(operands[0])[:1]
-
-    def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
-        return operands[0]
-
-    def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
-        return jax.jvp(self.value, (residuals,), tuple(tangents))[1]
-
-    def pullback(self, residuals: Any, cotangents: Any, wanted: Sequence[bool]) -> Sparse:
-        return [self.stages.pullback(*self.stages.triangularize(residuals), cotangents[0])]

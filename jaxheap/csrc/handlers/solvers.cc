@@ -2,8 +2,11 @@
 #include "problems/solvers.h"
 
 #include <algorithm>
+#include <string>
+#include <vector>
 
 #include "ffi/call.h"
+#include "problems/paths.h"
 #include "problems/qr.h"
 
 namespace jaxheap {
@@ -40,6 +43,22 @@ JAXHEAP_HANDLER(apply) { Apply(call, 2); }
 
 // (generators, table, b) -> the same
 JAXHEAP_HANDLER(apply_table) { Apply(call, 3); }
+
+// (a, still, y, da) -> dQ·y, or (a, still, y, its cotangent) -> a_bar
+JAXHEAP_HANDLER(apply_motion) {
+  const bool pull = call.Flag("pull");
+  call.RequireCounts(4, 1);
+  const int64_t m = call.Rows(0), n = call.Columns(0), columns = call.Columns(2);
+  Require(m > n, "the matrix must be tall");
+  void* given = const_cast<void*>(call.Input(3, m, pull ? columns : n));
+  void* result = call.Output(0, m, pull ? n : columns);
+  const std::string kinds(n, 'M');
+  std::vector<double> rates(2 * call.Batch() * n);  // zeros of any dtype: M stages turn no phase
+  call.Run(GaugeProblem{call.Batch(), m, n, pull ? Rule::kPullback : Rule::kPushforward,
+                        Path::kWeak, kinds.data(), call.Input(0, m, n), call.Input(1, 1, 1),
+                        pull ? result : given, rates.data(), pull ? given : result, columns,
+                        call.Input(2, m, columns)});
+}
 
 // (r, b) -> R⁻¹b or R⁻ᴴb
 JAXHEAP_HANDLER(solve_triangular) {
