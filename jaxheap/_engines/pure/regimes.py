@@ -98,6 +98,9 @@ def _by_tree(a: Array, kinds: str, mode: str, depth: int, sweeps: int) -> list[A
         return _directly(a, kinds, mode, sweeps)
     *batch, m, n = a.shape
     count = 2 ** round(math.log2(m / n) * (1 - 1 / depth))
+    # Fewer and longer blocks, if the rows in flight would not stay in a cache.
+    while count > 16 and count * n * n * a.dtype.itemsize > 2**18 and m <= 1024 * count:
+        count //= 2
     height = -(-m // count)
     a = pad(a, *[(0, 0)] * len(batch), (0, count * height - m))
     *q, triangles = _directly(a.reshape(*batch, count, height, n), kinds, mode, sweeps)
