@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_BYTES = 2**17
+_BYTES = 2**16
 _LEAST = 16  # Fewer matrices would not fill the lanes.
-_MOST = 512
+_MOST = 512  # More were slower for the smallest matrices.
 
 
 def in_chunks(function: Callable[..., Sequence[Array]], *operands: Array) -> list[Array]:
     """`function` of operands whose common batch axes are static and not sharded."""
     batch = operands[0].shape[:-2]
     count, entries = math.prod(batch), max(math.prod(x.shape[-2:]) for x in operands)
-    size = max(_BYTES // max(entries * operands[0].real.dtype.itemsize, 1), _LEAST)
+    size = max(_BYTES // max(entries * operands[0].dtype.itemsize, 1), _LEAST)
     size = min(size, _MOST)
     if count < 2 * size:
         return list(function(*operands))
