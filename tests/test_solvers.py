@@ -311,5 +311,8 @@ def test_a_batch_of_very_tall_qs_moves_as_the_formed_ones_do():
 
 @pytest.mark.exhaustive
 def test_second_derivatives_of_a_very_tall_q():
-    a, b = gaussian((2, 40, 1)), gaussian((40, 2), seed=1)
-    check_grads(jax.jit(lambda a: jh.factorize(a).apply_qh(b)), (a,), 2, eps=eps(REAL) ** (1 / 3))
+    (a, da), b = gaussian((2, 40, 1)), gaussian((40, 2), seed=1)
+    inner = jax.grad(lambda a: jnp.sin(jh.factorize(a).apply_qh(b)).sum())
+    gradient = quick(inner)
+    found = quick(lambda a: (jax.jvp(inner, (a,), (da,))[1], jax.vjp(inner, a)[1](da)[0]))(a)
+    assert_close(found, [slope(lambda a: np.asarray(gradient(a)), a, da)] * 2, SLOPE_TOLERANCE)

@@ -37,7 +37,9 @@ class Table {
       ends_[3 * k + 2] = Select(stage.careful_lanes, One<N>(), N());
       rotates |= stage.rotates;
     }
-    for (int64_t j = 0; j < stages_.rows(); ++j) weights_[j] = FromReal<N>(stages_.weights()[j]);
+    for (int64_t j = 0; j < stages_.rows(); ++j) {  // The heaps' rows have no weight any more.
+      weights_[j] = j < stages_.count() ? N() : FromReal<N>(stages_.weights()[j]);
+    }
     *version_ = FromReal<N>(Splat<R>(rotates ? 0 : kTableVersion));
   }
 
