@@ -40,5 +40,7 @@ def test_nothing_is_public_by_accident():
     def public(module):
         return {name for name in vars(module) if not name.startswith("_")}
 
-    assert public(jh) == set(jh.__all__) == {name.split(".")[0] for name in REFERENCE}
+    # `jaxheap.lineax` is optional, and appears once it is imported.
+    listed = {name.split(".")[0] for name in REFERENCE} - {"lineax"}
+    assert public(jh) - {"lineax"} == set(jh.__all__) == listed
     assert public(jh.nn) <= {name.split(".")[1] for name in REFERENCE if "." in name}
