@@ -214,8 +214,8 @@ def qr(
             or sequence of min(m − 1, n) such letters gives each stage its own.
         path: The order of the rotations in a stage: "weak", "strong" or "tree".
         method: "scan" is the definition, a scan over rotations. "analytic" is the closed form in
-            pure JAX and "native" is the compiled CPU kernel; both need the weak path. "auto" takes
-            the fastest one for the platform being compiled for.
+            pure JAX, for the weak path only. "native" is the compiled CPU kernel. "auto" takes the
+            fastest engine for the platform being compiled for.
         autodiff: "reverse" or "forward". It changes nothing: both modes always work.
 
     Returns:

@@ -161,6 +161,7 @@ ROWS = (10, 33, 100, 1000, 2048, 5000, 200_000)
         [
             *(("native", DTYPES[i % 4], rows, 4) for i, rows in enumerate(ROWS)),
             ("native", np.float32, 1000, 4),
+            ("native", np.float32, 6000, 7),
             ("native", np.float32, 700, 300),
             ("analytic", np.float32, 5000, 4),
         ],

@@ -77,6 +77,12 @@ def gradient_of(qr: Callable[..., Any]) -> Callable[..., Any]:
     return jax.grad(loss)
 
 
+def in_chunks(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` on 16 matrices at a time. In forward mode on a whole batch, the triangular solves
+    in the derivative of `jnp.linalg.qr` can deadlock."""
+    return lambda *arrays: jax.lax.map(lambda xs: function(*xs), arrays, batch_size=16)
+
+
 def positive_lapack_qr(a: jax.Array) -> tuple[jax.Array, jax.Array]:
     q, r = jnp.linalg.qr(a)
     signs = jnp.sign(jnp.diagonal(r, axis1=-2, axis2=-1).real)

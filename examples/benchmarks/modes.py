@@ -12,6 +12,7 @@ from harness import (
     Shape,
     gaussian,
     gradient_of,
+    in_chunks,
     jitted,
     label,
     positive_lapack_qr,
@@ -43,10 +44,9 @@ def _transformed(transform: Function, qr: Function, shape: Shape, dtype: str) ->
     for found, right in zip(jax.tree.leaves(ours()), jax.tree.leaves(expected), strict=True):
         require_close(transform.__name__, found[:4], right, 100 * n**0.5 * np.finfo(dtype).eps)
     peer = transform(jnp.linalg.qr)
-    if transform is not hessian_product:
+    if transform is gradient_of or shape[0] == 1:
         return [ours, jitted(peer, *inputs)]
-    # On the whole batch the peer's triangular solves can deadlock. Small chunks cannot.
-    return [ours, jitted(lambda *xs: jax.lax.map(lambda x: peer(*x), xs, batch_size=128), *inputs)]
+    return [ours, jitted(in_chunks(peer), *inputs)]
 
 
 def _eager(shape: tuple[int, ...], dtype: str) -> list[Function]:
@@ -63,6 +63,7 @@ def rows(short: bool) -> Iterator[Row]:
         (
             'gradient with `autodiff="forward"`',
             gradient_of,
+            in_chunks,
             partial(jh.qr, autodiff="forward"),
             small,
         ),

@@ -14,7 +14,6 @@ import jaxheap as jh
 
 Calls = Sequence[Callable[[], object]]
 PEER = "`jnp.linalg.qr`"
-CHUNK = 16
 COMPLEX = ("complex64", "complex128")
 
 
@@ -27,10 +26,7 @@ def factorisation(shape: Shape, options: dict[str, Any], dtype: str) -> Calls:
     return calls
 
 
-def pushforward(qr: Callable[..., Any], in_chunks: bool, a: jax.Array, da: jax.Array) -> Any:
-    """On a whole batch the peer's triangular solves can deadlock. On small chunks they do not."""
-    if in_chunks:
-        return jax.lax.map(lambda x: pushforward(qr, False, *x), (a, da), batch_size=CHUNK)
+def pushforward(qr: Callable[..., Any], a: jax.Array, da: jax.Array) -> Any:
     return jax.jvp(qr, (a,), (da,))
 
 
@@ -42,7 +38,9 @@ def derivative(forward: bool, shape: Shape, options: dict[str, Any], dtype: str)
     peer = partial(jnp.linalg.qr, mode=options.get("mode", "reduced"))
     sides: dict[str, Any] = {"jaxheap": partial(jh.qr, **options), PEER: peer}
     for name, qr in sides.items():
-        jvp = jitted(partial(pushforward, qr, name == PEER and len(a) > CHUNK), a, da)
+        function = partial(pushforward, qr)
+        chunked = name == PEER and len(a) > 1
+        jvp = jitted(harness.in_chunks(function) if chunked else function, a, da)
         (q, r), (dq, dr) = jax.device_get(jvp())
         harness.require_close(name, dq @ r + q @ dr, da, 30 * tolerance)
         if forward:

@@ -21,12 +21,6 @@ class Plan:
     def stages(self) -> Stages:
         return Stages(self.kinds, self.path, analytic=self.method != "scan")
 
-    @property
-    def rule_method(self) -> str:
-        """The method for the derivative. Under "scan" the rank test allows for sums down a whole
-        column, which the tree path does not have."""
-        return "analytic" if self.path == "tree" else self.method
-
 
 def factor_shapes(a: tuple[int, int], *, kinds: str, mode: str) -> list[tuple[int, int]]:
     m, n = a

@@ -16,11 +16,6 @@ def skipping(r: Array, skip: Array) -> Array:
     return jnp.where(skip[None], jnp.eye(len(r), dtype=r.dtype), r[:, : len(r)])
 
 
-def longest_sum(columns: int) -> int:
-    """The most rows that the kernel's reduced QR sums one by one, as in csrc/ffi/problems.h."""
-    return max(2048, 32 * columns)
-
-
 def _limits(rows: int, dtype: DTypeLike) -> tuple[float, float]:
     """The noise in a unit column, and in a diagonal entry that equal terms were summed into.
 

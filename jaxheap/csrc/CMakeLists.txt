@@ -56,6 +56,12 @@ set(objects $<TARGET_OBJECTS:boundary>)
 foreach(isa ${isas})
   add_library(${isa} OBJECT ${kernels})
   target_compile_options(${isa} PRIVATE -DJAXHEAP_ISA=${isa} ${${isa}_options})
+  # The host will run only its best. The others are there so that the build still runs if it is
+  # moved, and compile in little more than half the time this way.
+  list(GET isas -1 best)
+  if(JAXHEAP_ISAS STREQUAL host AND NOT CMAKE_CROSSCOMPILING AND NOT isa STREQUAL best)
+    target_compile_options(${isa} PRIVATE -O1)
+  endif()
   target_compile_definitions(boundary PRIVATE JAXHEAP_WITH_${isa})
   list(APPEND objects $<TARGET_OBJECTS:${isa}>)
 endforeach()

@@ -13,13 +13,16 @@ namespace jaxheap::JAXHEAP_ISA {
 constexpr int64_t kRun = 16;
 // No stage with so few rows is careful, and so many equal terms are harmless.
 constexpr int64_t kShortColumn = 32;
-// Beyond this even unbiased errors add up, in the adjoint too, and one stage mixes too little.
+// Beyond this one stage mixes the rows too little, and the adjoint needs care too.
 constexpr int64_t kLongColumn = 1024;
+// Beyond this even unbiased errors, up to √m·ε/5, would come near the limit of the rank test.
+constexpr int64_t kVeryLongColumn = 6 * kLongColumn;
 
 // Whether stage k of a matrix with this many rows is careful, whatever the entries.
 constexpr bool AlwaysCareful(int64_t rows, int64_t k) {
-  const double ratio = 1.0 * (rows - k) / kLongColumn;
-  return rows - k > kShortColumn && (k == 0 || (ratio > 1 && k < ratio * ratio * ratio * ratio));
+  const int64_t left = rows - k, lengths = left / kLongColumn;
+  return left > kShortColumn &&
+         (k == 0 || left > kVeryLongColumn || (left > kLongColumn && k <= lengths * lengths));
 }
 
 // Runs are counted from the bottom, so they do not depend on where a caller starts.

@@ -1,5 +1,5 @@
 // The reduced QR of a very tall matrix, as a batch of blocks of rows. That keeps the work in cache,
-// shares it among threads, and keeps the running sums short, and so accurate.
+// shares it among threads, and spares all stages but the first from being careful.
 //
 // Each block gives a Q and a triangle. The QR of the stacked triangles, with the leftover rows
 // below them, gives R. Each block's Q, times its part of the stack's Q, gives its rows of Q. The
@@ -31,11 +31,48 @@ void ImposeKinds(const QrProblem& p, const E* a, E* q, int64_t q_rows, E* r, con
   }
 }
 
+template <class E>
+struct Blocks {
+  int64_t batch, rows, n;
+  E* q;
+  const E* stack_q;
+};
+
+// MultiplyBlocks for rows that would fill their cells badly.
+template <class E, class Cell = CellOf<E>>
+class LanesBlocks {
+ public:
+  LanesBlocks(Arena& arena, const Blocks<E>& blocks)
+      : p_(blocks),
+        q_(arena.TakeMatrix<Cell>(p_.rows, p_.n)),
+        part_(arena.TakeMatrix<Cell>(p_.n, p_.n)) {}
+
+  void Run(Group group) {
+    LoadGroup(p_.q, group, q_);
+    LoadGroup(p_.stack_q, group, part_);
+    for (int64_t end = p_.n; end > 0; end -= kTileColumns<Cell>) {
+      const int64_t first = Max<int64_t>(end - kTileColumns<Cell>, 0);
+      AddPanel<Cell, Cell>(View<Cell>(q_).From(0, first), false, q_,
+                           View<Cell>(part_).From(0, first), p_.rows, end - first, end);
+    }
+    StoreGroup(q_, group, p_.q);
+  }
+
+ private:
+  const Blocks<E> p_;
+  const Matrix<Cell> q_, part_;
+};
+
 // Multiplies each block of q, in place, by its n × n part of the stack's Q. That part is upper
 // triangular, as a stage does not touch a row whose generator entry is zero.
 template <class E>
 void MultiplyBlocks(E* q, const E* stack_q, int64_t blocks, int64_t rows, int64_t n,
                     const Pool& pool) {
+  if (n < 16 && (kIsComplex<E> || n % kLanes<RealOf<E>> != 0)) {
+    const double cycles = Costs<E>::kPerCell * rows * n * (5 + 0.3 * n);
+    return ForEachGroup<LanesBlocks<E>, CellOf<E>>(Blocks<E>{blocks, rows, n, q, stack_q}, pool,
+                                                   cycles);
+  }
   const size_t block_bytes = n > Multiplier<E>::kDepth ? rows * n * sizeof(E) : 0;
   ParallelFor(WorthWaking(pool, blocks * ProductCycles<E>(rows, n, n)), blocks, block_bytes,
               [&](int64_t block, char* scratch) {
@@ -73,7 +110,7 @@ void Qr(const QrProblem& p, const Pool& pool) {
   // A multiple of n, so that the blocks of a stack start at a triangle's top and have pivots. An
   // odd one, so that blocks do not lie a large power of two apart.
   const int64_t block_rows = p.n * (Max<int64_t>(128 / p.n, 7) | 1);
-  if (p.generators || p.r_rows != p.n || p.m <= LongestSum(p.n)) {
+  if (p.generators || p.r_rows != p.n || p.m <= Max<int64_t>(2048, 32 * p.n)) {
     return DirectQr<E>(p, pool);
   }
   const Team team = ShareOut(pool, p.batch, ProductCycles<E>(p.m, p.n, 4 * p.n));

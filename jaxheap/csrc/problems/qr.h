@@ -5,10 +5,6 @@
 
 namespace jaxheap {
 
-// The reduced QR cuts a matrix with n columns and more rows than this into blocks.
-// Must equal longest_sum in _engines/rank.py.
-constexpr int64_t LongestSum(int64_t n) { return n < 64 ? 2048 : 32 * n; }
-
 // A = QR.
 struct QrProblem {
   int64_t batch, m, n;

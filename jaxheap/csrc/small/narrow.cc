@@ -4,7 +4,7 @@ namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
 // Stage k on kWidth columns, of which the first is its generator. Returns the unsafe lanes.
-template <int kWidth, class Cell, class V = RealOf<Cell>>
+template <int kWidth, bool kCareful = false, class Cell, class V = RealOf<Cell>>
 JAXHEAP_INLINE Mask<V> NarrowStage(Cell* data, int64_t stride, int64_t k, char kind,
                                    Stages<Cell>& stages) {
   V *weight = stages.weights() + k, *const end = stages.weights() + stages.rows();
@@ -14,13 +14,21 @@ JAXHEAP_INLINE Mask<V> NarrowStage(Cell* data, int64_t stride, int64_t k, char k
   Cell sums[kWidth];
   JAXHEAP_UNROLL
   for (int c = 1; c < kWidth; ++c) sums[c] = Mul(walk.open(), heaps[c]);
+  [[maybe_unused]] Cell highs[kWidth] = {};
+  auto whole = [&](int c) JAXHEAP_LAMBDA { return kCareful ? Plus(highs[c], sums[c]) : sums[c]; };
+  const auto lanes = AllLanes<Mask<V>>(kCareful);
   while (++weight < end) {
+    if (kCareful && StartsRun(end - weight, 0)) {
+      walk.EndRun(lanes);
+      JAXHEAP_UNROLL
+      for (int c = 1; c < kWidth; ++c) Carry(lanes, highs[c], sums[c]);
+    }
     row += stride;
-    Step<Cell> step = *steps++ = walk.Next(row[0], *weight, *weight);
+    Step<Cell> step = *steps++ = walk.template Next<kCareful>(row[0], *weight, *weight);
     JAXHEAP_UNROLL
     for (int c = 1; c < kWidth; ++c) {
       Cell w = row[c];
-      row[c] = MulAdd<true>(step.spread, sums[c], w);
+      row[c] = MulAdd<true>(step.spread, whole(c), w);
       sums[c] = MulAdd(step.gather, w, sums[c]);
     }
   }
@@ -28,10 +36,10 @@ JAXHEAP_INLINE Mask<V> NarrowStage(Cell* data, int64_t stride, int64_t k, char k
   const V norm = walk.Norm();
   Cell phase = KindPhase(kind, heaps[0], stages.owed_phase());
   Cell close = Times(phase, 1 / norm);
-  stages[k] = {walk.open(), close, Mask<V>(), false, false};
+  stages[k] = {walk.open(), close, lanes, false, kCareful};
   heaps[0] = Times(phase, norm);
   JAXHEAP_UNROLL
-  for (int c = 1; c < kWidth; ++c) heaps[c] = Mul(close, sums[c]);
+  for (int c = 1; c < kWidth; ++c) heaps[c] = Mul(close, whole(c));
   return walk.Unsafe();
 }
 
@@ -61,10 +69,10 @@ JAXHEAP_INLINE void NarrowAdjoint(Cell* data, int64_t stride, int64_t k,
 }
 
 // Strips of any width share these.
-template <int kWidth, class Cell>
+template <int kWidth, bool kCareful = false, class Cell>
 JAXHEAP_NOINLINE Mask<RealOf<Cell>> SharedStage(Cell* data, int64_t stride, int64_t k, char kind,
                                                 Stages<Cell>& stages) {
-  return NarrowStage<kWidth>(data, stride, k, kind, stages);
+  return NarrowStage<kWidth, kCareful>(data, stride, k, kind, stages);
 }
 
 template <int kWidth, class Cell>
@@ -139,6 +147,13 @@ JAXHEAP_NOINLINE bool EliminateStrips(const Matrix<Cell>& a, int64_t r_rows, con
                                       bool hasty) {
   Mask<RealOf<Cell>> unsafe = {};
   auto shortcut = [&](int64_t k, char kind, Matrix<Cell> cells) JAXHEAP_LAMBDA {
+    // On so few columns, a pass of its own for the generator would take much of the time.
+    if (hasty && cells.width <= kInlineColumns && AlwaysCareful(a.rows, k)) {
+      WithConstant<kInlineColumns>(cells.width, [&](auto width) JAXHEAP_LAMBDA {
+        unsafe |= SharedStage<width(), true>(cells.data, cells.stride, k, kind, stages);
+      });
+      return true;
+    }
     if (!hasty || stages.MayBeCareful(k)) return false;
     WithConstant<kWidestStrip>(cells.width, [&](auto width) JAXHEAP_LAMBDA {
       unsafe |= SharedStage<width()>(cells.data, cells.stride, k, kind, stages);
