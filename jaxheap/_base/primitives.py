@@ -28,7 +28,7 @@ def to_front(axis: Any, x: Array, dim: int | None, size: int | None = None) -> A
     return batching.bdim_at_front(x, dim, size, mesh_axis=axis.explicit_mesh_axis)
 
 
-def _groups(axis: Any) -> int:
+def _groups(axis: Any) -> Any:
     """A divisor of the axis that is a multiple of the number of shards it may be split into."""
     mesh = jax.sharding.get_abstract_mesh()
     names = *(axis.explicit_mesh_axis or ()), *mesh.auto_axes

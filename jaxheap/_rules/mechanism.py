@@ -84,9 +84,10 @@ class Operation:
         if set(moving) <= set(self.linear):
             zeros = [jnp.zeros_like(x) if i in self.linear else x for i, x in enumerate(operands)]
             return self(*operands), self(*_merge(zeros, tangents))
-        primals, directions = ([xs[i] for i in moving] for xs in (operands, tangents))
+        primals = [operands[i] for i in moving]
+        directions = [tangent for tangent in tangents if tangent is not None]
 
-        def of_moving(function: Callable[..., Arrays]) -> Callable[..., Arrays]:
+        def of_moving(function: Callable[..., Arrays]) -> Callable[..., tuple[Array, ...]]:
             return lambda *xs: tuple(function(*_merge(operands, _scatter(xs, moving, operands))))
 
         if self._defines("expansion"):
@@ -121,13 +122,13 @@ class _Wanted(tuple):
     """Which operands are differentiated."""
 
 
-def _forward_pass(operation: Operation, *primals: Any) -> tuple[Arrays, Any]:
+def _forward_pass(operation: Operation, *primals: Any) -> tuple[tuple[Array, ...], Any]:
     operands = [x.value for x in primals]
     outputs = operation(*operands)
     return outputs, (operation.residuals(operands, outputs), _Wanted(x.perturbed for x in primals))
 
 
-def _backward_pass(operation: Operation, saved: Any, cotangents: Sequence[Any]) -> Sparse:
+def _backward_pass(operation: Operation, saved: Any, cotangents: Sequence[Any]) -> tuple[Any, ...]:
     residuals, wanted = saved
     given = [None if isinstance(x, SymbolicZero) else x for x in cotangents]
     if all(x is None for x in given):

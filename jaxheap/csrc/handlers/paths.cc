@@ -3,14 +3,15 @@
 
 #include <algorithm>
 
-#include "ffi/call.h"
+#include "handlers/factors.h"
 
 namespace jaxheap {
 namespace {
 
 Path PathOf(const Call& call) {
   const std::string_view path = call.Text("path");
-  Require(path == "weak" || path == "strong" || path == "tree", "path must be weak, strong or tree");
+  Require(path == "weak" || path == "strong" || path == "tree",
+          "path must be weak, strong or tree");
   return path == "weak" ? Path::kWeak : path == "strong" ? Path::kStrong : Path::kTree;
 }
 
@@ -21,14 +22,6 @@ Rule RuleOf(const Call& call, bool has_value) {
           has_value ? "rule must be value, pushforward or pullback"
                     : "rule must be pushforward or pullback");
   return rule == "pushforward" ? Rule::kPushforward : Rule::kPullback;
-}
-
-const char* KindsOf(const Call& call, int64_t count) {
-  const std::string_view kinds = call.Text("kinds");
-  Require(
-      static_cast<int64_t>(kinds.size()) == count && kinds.find_first_not_of("TMG") == kinds.npos,
-      "kinds must have T, M or G for each diagonal entry");
-  return kinds.data();
 }
 
 // A buffer that one rule reads, as an operand, and the other writes, as a result.
@@ -42,16 +35,9 @@ void* Either(const Call& call, bool read, size_t operand, size_t result, int64_t
 
 // a -> (q, r), or r alone.
 JAXHEAP_HANDLER(path_qr) {
-  const std::string_view mode = call.Text("mode");
-  Require(mode == "reduced" || mode == "complete" || mode == "r",
-          "mode must be reduced, complete or r");
-  const bool with_q = mode != "r";
-  call.RequireCounts(1, with_q ? 2 : 1);
-  const int64_t m = call.Rows(0), n = call.Columns(0), k = std::min(m, n);
-  const int64_t r_rows = mode == "complete" ? m : k;
-  call.Run(PathQrProblem{call.Batch(), m, n, r_rows, PathOf(call), KindsOf(call, k),
-                         call.Input(0, m, n), call.Output(with_q, r_rows, n),
-                         with_q ? call.Output(0, m, r_rows) : nullptr});
+  const FactorBuffers x(call);
+  call.Run(PathQrProblem{call.Batch(), x.m, x.n, x.r_rows, PathOf(call),
+                         KindsOf(call, std::min(x.m, x.n)).data(), x.a, x.r, x.q});
 }
 
 // (a, still, da) -> (rates, dq2), or (a, still, rates_bar, q2_bar) -> a_bar. Q₂ only if `complete`.
@@ -61,7 +47,7 @@ JAXHEAP_HANDLER(gauge) {
   call.RequireCounts(push ? 3 : 3 + complete, push ? 1 + complete : 1);
   const int64_t m = call.Rows(0), n = call.Columns(0);
   Require(m >= n, "the matrix must not be wide");
-  call.Run(GaugeProblem{call.Batch(), m, n, rule, PathOf(call), KindsOf(call, n),
+  call.Run(GaugeProblem{call.Batch(), m, n, rule, PathOf(call), KindsOf(call, n).data(),
                         call.Input(0, m, n), call.Input(1, 1, 1), Either(call, push, 2, 0, m, n),
                         Either(call, !push, 2, 0, 1, n),
                         complete ? Either(call, !push, 3, 1, m, m - n) : nullptr});

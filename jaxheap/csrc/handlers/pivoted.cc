@@ -3,21 +3,15 @@
 
 #include <algorithm>
 
-#include "ffi/call.h"
+#include "handlers/factors.h"
 
 namespace jaxheap {
 
 // a -> (q, r, columns), or (r, columns) in mode r
 JAXHEAP_HANDLER(pivoted_qr) {
-  const std::string_view mode = call.Text("mode");
-  Require(mode == "reduced" || mode == "complete" || mode == "r",
-          "mode must be reduced, complete or r");
-  const size_t has_q = mode != "r";
-  call.RequireCounts(1, 2 + has_q);
-  const int64_t m = call.Rows(0), n = call.Columns(0), k = mode == "complete" ? m : std::min(m, n);
-  call.Run(PivotedProblem{call.Batch(), m, n, k, call.Input(0, m, n), call.Output(has_q, k, n),
-                          has_q ? call.Output(0, m, k) : nullptr, nullptr, nullptr,
-                          call.Output(has_q + 1, 2, n)});
+  const FactorBuffers x(call, 1);
+  call.Run(PivotedProblem{call.Batch(), x.m, x.n, x.r_rows, x.a, x.r, x.q, nullptr, nullptr,
+                          call.Output(x.count, 2, x.n)});
 }
 
 // a -> (r, generators, rows, columns)

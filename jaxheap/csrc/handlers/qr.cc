@@ -3,26 +3,17 @@
 
 #include <algorithm>
 
-#include "ffi/call.h"
+#include "handlers/factors.h"
 
 namespace jaxheap {
 
 // a -> (q, r), or r alone.
 JAXHEAP_HANDLER(qr) {
-  const std::string_view kinds = call.Text("kinds");
-  const std::string_view mode = call.Text("mode");
-  Require(mode == "reduced" || mode == "complete" || mode == "r",
-          "mode must be reduced, complete or r");
-  const bool with_q = mode != "r";
-  call.RequireCounts(1, with_q ? 2 : 1);
-  const int64_t m = call.Rows(0), n = call.Columns(0), k = std::min(m, n);
-  const int64_t r_rows = mode == "complete" ? m : k;
-  Require(static_cast<int64_t>(kinds.size()) == k && kinds.find_first_not_of("TMG") == kinds.npos,
-          "kinds must have T, M or G for each diagonal entry");
+  const FactorBuffers x(call);
+  const std::string_view kinds = KindsOf(call, std::min(x.m, x.n));
   const bool positive = kinds.find_first_not_of('M') == kinds.npos;
-  call.Run(QrProblem{call.Batch(), m, n, r_rows, positive ? nullptr : kinds.data(),
-                     call.Input(0, m, n), call.Output(with_q, r_rows, n),
-                     with_q ? call.Output(0, m, r_rows) : nullptr, nullptr});
+  call.Run(QrProblem{call.Batch(), x.m, x.n, x.r_rows, positive ? nullptr : kinds.data(), x.a, x.r,
+                     x.q, nullptr});
 }
 
 }  // namespace jaxheap
