@@ -17,7 +17,7 @@ from ._base.batching import over_batch
 from ._engines import systems
 from ._engines.factored import Factors, StoredQ
 from ._engines.inverse import Permutation
-from ._engines.pivoted import take
+from ._engines.pivoted import default_tolerance, take
 from ._engines.systems import Pivots, System
 from ._rules import factored, solvers
 
@@ -53,6 +53,13 @@ def as_damping(damping: ArrayLike | None, a: Array, b: Array) -> Array | None:
     if damping is not None:
         checks.batch_shape(a=a.shape[:-2], b=b.shape[:-2], damping=damping.shape)
     return damping
+
+
+def before_widening(a: Array, rtol: Array | None, pivoting: bool) -> Array | None:
+    """rtol, or the default for the dtype that a came in: a wider one does not add digits."""
+    if pivoting and rtol is None and jnp.issubdtype(a.dtype, jnp.inexact):
+        return jnp.asarray(default_tolerance(a))
+    return rtol
 
 
 def map_trees(function: Callable[..., Any], *arguments: tuple[Any, int]) -> Any:
@@ -211,7 +218,7 @@ def factorize(a: Array, rtol: Array | None, pivoting: bool, method: str) -> Fact
             return systems.factor_with_pivoting(a, rtol, method).tabulated(method)
         return systems.factor(a, method, own_too=True).tabulated(method)
 
-    dtype = checks.result_dtype(a)
+    dtype, rtol = checks.result_dtype(a), before_widening(a, rtol, pivoting)
     a = checks.widen(a, dtype)
     system = map_trees(one, (a, a.ndim - 2), scalars(rtol, a))
     return Factorization(a, system, dtype, method)

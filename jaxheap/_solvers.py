@@ -16,6 +16,7 @@ from ._factorization import (
     as_damping,
     as_real,
     as_right_hand_side,
+    before_widening,
     map_columns,
     scalars,
 )
@@ -118,8 +119,8 @@ def lstsq(
             rank, and suits rows of very different weight. Derivatives are those of the
             pseudo-inverse at constant rank.
         rtol: With pivoting, the rows of R are dropped from the first R[i, i] ≤ rtol·R[0, 0] on; 0
-            drops only exact zeros. The default is (16 + min(m, n))·ε. One number, or one for each
-            matrix.
+            drops only exact zeros. The default is (16 + min(m, n))·ε for the dtype of a, and
+            √min(m, n)·ε/2 in half precision. One number, or one for each matrix.
         damping: A real λ, to minimise ‖ax − b‖² + λ²‖x‖². Its axes broadcast with the batch axes.
         method: "auto", "scan", "analytic" or "native", as in `qr`.
 
@@ -160,6 +161,6 @@ _compiled_with_checks = jax.jit(_check_and_solve, static_argnums=(4, 5), inline=
 def _lstsq(
     a: Array, b: Array, rtol: Array | None, damping: Array | None, pivoting: bool, method: str
 ) -> Array:
-    dtype = checks.result_dtype(a, b)
+    dtype, rtol = checks.result_dtype(a, b), before_widening(a, rtol, pivoting)
     a, one = checks.widen(a, dtype), partial(at_once.lstsq, pivoting=pivoting, method=method)
     return map_columns(one, b, dtype, (a, a.ndim - 2), scalars(rtol, a), scalars(damping, a))

@@ -11,7 +11,7 @@ from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
 from ._base import checks
-from ._base.arithmetic import dagger, energy, matmul
+from ._base.arithmetic import balancer, dagger, energy, matmul, times
 from ._base.batching import over_batch
 from ._base.matrices import diagonal_of
 from ._engines import changes
@@ -69,6 +69,7 @@ def _as_position(k: Any, p: int, size: int, which: str) -> tuple[Array, tuple[in
 def _nearly_spanned(q: Array, u: Array, rcond: float, method: str) -> Array:
     """Whether Q and a unit column of u, after those before it, have less than this 1/condition."""
     u = stop_gradient(u[:, : len(q) - q.shape[1]])
+    u = times(u, balancer(u))
     r = stop_gradient(qr(u - matmul(q, matmul(dagger(q), u)), "r", method=method))
     sines = diagonal_of(r).real / jnp.sqrt(energy(u).sum(axis=0))
     return ~(sines >= rcond * (1 + jnp.sqrt(jnp.maximum(1 - sines**2, 0)))).all()

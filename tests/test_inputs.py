@@ -208,3 +208,30 @@ def test_valid_input_trips_no_debug_check(method):
     with jax.debug_nans(), jax.debug_infs(), jax.disable_jit():
         assert np.isfinite(jax.grad(loss)(a)).all()
         assert np.isfinite(jh.solve(a[[1, 2, 1, 2]], np.ones(2, np.float32), method=method)).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, jnp.bfloat16])
+def test_rank_is_judged_in_the_precision_of_the_matrix(dtype):
+    exact = np.outer([1, 2, 5], [1, 0.3]) / 7
+    x = jh.lstsq(exact.astype(dtype), np.ones(3), pivoting=True)
+    assert_close(x, np.linalg.pinv(exact, 1e-10).sum(axis=1), 4 * float(jnp.finfo(dtype).eps))
+    assert jh.factorize(exact.astype(dtype), pivoting=True).rank == 1
+
+
+def test_rcond_of_an_inserted_column_ignores_its_scale():
+    q, r = np.eye(3, 2, dtype=np.float32), np.eye(2, dtype=np.float32)
+    columns = np.float32([[0, 0, 1e20], [1e-25, 0, 1e-32]])[..., None]
+    found = quick(lambda u: jh.qr_insert(q, r, u, 2, "col", 1e-3).R)(columns)
+    assert_close(found[0], np.diag([1, 1, 1e20]), eps(np.float32))
+    assert np.isnan(found[1]).any()
+
+
+@pytest.mark.parametrize("shape", [(2, 5, 3), (70, 70), (2000, 2)])
+def test_strict_promotion_in_the_pure_engines(shape):
+    def loss(a):
+        return sum(x.real.sum() for x in jh.qr(a, kind="T"))
+
+    a = jax.ShapeDtypeStruct(shape, np.complex64)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda"])(a)
+    assert exported.out_avals[0].dtype == a.dtype

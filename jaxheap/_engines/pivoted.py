@@ -136,12 +136,18 @@ def factor(a: Array, method: str) -> tuple[Array, Array, Array, Array]:
     return r, generators, _indices(rows), _indices(columns)
 
 
+def default_tolerance(a: Array) -> float:
+    """Above the rounding error of a pivot, which does not grow with the rows; and in half
+    precision, above that of the entries."""
+    k, eps = min(a.shape[-2:]), float(jnp.finfo(a.dtype).eps)
+    return k**0.5 * eps / 2 if a.dtype.itemsize == 2 else (16 + k) * eps
+
+
 def tolerance(a: Array, rtol: Array | None) -> Array:
-    """rtol, or a default above the rounding error of a pivot, which does not grow with the rows."""
+    """rtol, or the default."""
     if rtol is not None:
         return stop_gradient(rtol)
-    info = jnp.finfo(a.dtype)
-    return jnp.full_like(a, float(info.eps) * (16 + min(a.shape)), info.dtype, shape=())
+    return jnp.full_like(a, default_tolerance(a), jnp.finfo(a.dtype).dtype, shape=())
 
 
 def rank(r: Array, rtol: Array) -> Array:

@@ -48,7 +48,7 @@ def _rotation(p: Array, q: Numbers, opening: Array) -> tuple[Array, Numbers]:
     scale = normaliser(jnp.maximum(abs(p), size))
     instead: tuple[Any, ...] = ~opening, opening, False
     pairs = zip([abs(p), *parts], instead, strict=False)
-    p, *parts = (jnp.where(size == 0, other, x * scale) for x, other in pairs)
+    p, *parts = (jnp.where(size == 0, jnp.asarray(other, x.dtype), x * scale) for x, other in pairs)
     energy = reduce(jnp.add, [x * x for x in parts])
     length = jnp.sqrt(p * p + energy)
     # XLA repeats a cheap operation in each of its uses, but not a division: so that comes last.
