@@ -1,4 +1,8 @@
+import os
 import zlib
+
+# Beside other test processes, BLAS threads that spin make NumPy many times slower.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 

@@ -84,7 +84,7 @@ def everything(a, b, method):
         f.solve(b),
         f.apply_qh(b),
     )
-    updates = jh.qr_update(q, r, b[..., 0], a[:, 0]), jh.r_downdate(f.r, a[:, :1] / 2)
+    updates = jh.qr_update(q, r, b, a[:, :1].mT), jh.r_downdate(f.r, a[:, :1] / 2)
     return q, r, jh.qr(a, pivoting=True, method=method)[:2], solutions, updates
 
 

@@ -31,7 +31,6 @@ def dependent_pairs(rows, dtype):
         [
             ("weak-scan", "positive", np.float32, 200_000),
             ("strong-scan", "G", np.complex64, 10_000),
-            ("tree-scan", "T", np.float32, 100),
             ("weak-analytic", "positive", np.float32, 200_000),
             ("weak-auto", "positive", np.float32, 200_000),
         ],

@@ -42,12 +42,17 @@ def zero_pivots(shape, dtype):
         [
             ("positive", "reduced", (5, 5), np.float32),
             ("mixed", "complete", (7, 4), np.complex128),
-            ("T", "reduced", (4, 6), np.complex64),
             ("G", "r", (3, 1), np.float64),
+            ("mixed", "complete", (101, 67), np.float64),
+            ("mixed", "reduced", (301, 3), np.float64),
+        ],
+        [
+            ("T", "reduced", (4, 6), np.complex64),
             ("mixed", "complete", (101, 67), np.complex128),
             ("mixed", "reduced", (301, 3), np.complex128),
+            *covering(KINDS, MODES, SMALL + LARGE + TALL[:1], DTYPES),
+            ("T", "r", TALL[1], DTYPES[1]),
         ],
-        [*covering(KINDS, MODES, SMALL + LARGE + TALL[:1], DTYPES), ("T", "r", TALL[1], DTYPES[1])],
     ),
 )
 def test_auto_agrees_with_the_scan(kind, mode, shape, dtype):

@@ -73,8 +73,6 @@ def core_on_one_device():
         [
             *itertools.product(("auto", "explicit", "shard_map"), (3, 4), ["native"]),
             ("set_mesh", 4, "native"),
-            ("auto", 3, "analytic"),
-            ("explicit", 4, "analytic"),
             ("shard_map", 3, "analytic"),
         ],
         itertools.product(LAYOUTS, (3, 4), ("native", "analytic", "scan")),

@@ -114,8 +114,9 @@ def check_hard_matrices(route, dtype, m, n):
 @pytest.mark.parametrize(
     ("route", "dtype", "m", "n"),
     cases(
-        [("weak-auto", "complex64", 14, 14)],
+        [("weak-auto", "float32", 14, 14)],
         [
+            ("weak-auto", "complex64", 14, 14),
             *((route, dtype, 14, 12) for route in ROUTES for dtype in ("float32", "complex128")),
             ("weak-auto", "float32", 70, 70),
             ("weak-auto", "float32", 301, 10),

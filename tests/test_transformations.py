@@ -12,7 +12,7 @@ import optax
 import pytest
 from jax import lax
 from jax.test_util import check_grads
-from support import SLOPE_TOLERANCE, assert_close, cases, covering, eps, gaussian, quick, slope
+from support import SLOPE_TOLERANCE, assert_close, cases, eps, gaussian, quick, slope
 from test_low_rank import signed_lapack_qr
 
 import jaxheap as jh
@@ -24,7 +24,10 @@ GRID = ("qr", "ql"), ("reduced", "complete", "r"), SHAPES, (np.float64, np.compl
 
 @pytest.mark.parametrize(
     ("name", "mode", "shape", "dtype"),
-    cases(covering(*GRID, strength=1), itertools.product(*GRID)),
+    cases(
+        [("qr", "reduced", (2, 3, 2), np.float64), ("ql", "r", (3, 5), np.complex128)],
+        itertools.product(*GRID),
+    ),
 )
 def test_check_grads_of_the_default_call(name, mode, shape, dtype):
     function = partial(getattr(jh, name), mode=name[1] if mode == "r" else mode)

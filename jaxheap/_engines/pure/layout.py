@@ -37,7 +37,7 @@ def in_lanes(function: Function, *operands: Array) -> list[Array]:
     No axes are merged or cut, so a sharded batch stays where it is.
     """
     *batch, _, columns = operands[-1].shape
-    if max(map(_length, batch), default=0) < min(columns, 16):
+    if max(map(_length, batch), default=0) < min(_length(columns), 16):
         return by_vmap(function, *operands)
     order = sorted(range(len(batch)), key=lambda axis: _length(batch[axis]))
     axes = [len(batch), len(batch) + 1, *order]
