@@ -67,14 +67,16 @@ def gradient_of(function, cotangent):
             ("weak-native", "ql", "T", "reduced", SQUARE, REAL),
             ("weak-native", "qr", "mixed", "complete", TALL, COMPLEX),
             ("weak-analytic", "ql", "M", "r", SQUARE, COMPLEX),
-            ("weak-scan", "qr", "G", "reduced", WIDE, COMPLEX),
             ("strong-scan", "ql", "positive", "complete", TALL, REAL),
             ("tree-scan", "qr", "T", "complete", SQUARE, COMPLEX),
             ("tree-native", "qr", "mixed", "complete", TALL, COMPLEX),
             ("strong-native", "ql", "M", "reduced", WIDE, COMPLEX),
             ("weak-native", "qr", "M", "reduced", WIDE, COMPLEX),
         ],
-        covering([*ROUTES, *NATIVE[1:]], ["qr", "ql"], KINDS, MODES, SHAPES, [REAL, COMPLEX]),
+        [
+            ("weak-scan", "qr", "G", "reduced", WIDE, COMPLEX),
+            *covering([*ROUTES, *NATIVE[1:]], ["qr", "ql"], KINDS, MODES, SHAPES, [REAL, COMPLEX]),
+        ],
     ),
 )
 def test_both_modes_match_finite_differences(route, name, kind, mode, shape, dtype):
@@ -94,7 +96,7 @@ def test_both_modes_match_finite_differences(route, name, kind, mode, shape, dty
 @pytest.mark.parametrize(
     ("kind", "path", "dtype"),
     cases(
-        [("mixed", "strong", COMPLEX)],
+        [("mixed", "strong", REAL)],
         itertools.product(KINDS, PATHS, [REAL, COMPLEX]),
     ),
 )
@@ -115,11 +117,19 @@ def test_gradient_matches_plain_autodiff_through_the_scan(kind, path, dtype):
             ("weak-native", "qr", "positive", "reduced", TALL, COMPLEX, "jvp"),
             ("weak-native", "ql", "positive", "r", WIDE, REAL, "vjp"),
             ("weak-analytic", "qr", "T", "reduced", SQUARE, REAL, "jvp"),
-            ("weak-scan", "qr", "positive", "complete", TALL, REAL, "jvp"),
         ],
-        covering(
-            NATIVE, ["qr"], KINDS, ["reduced", "complete"], SHAPES[:2], [COMPLEX], ["jvp", "vjp"]
-        ),
+        [
+            ("weak-scan", "qr", "positive", "complete", TALL, REAL, "jvp"),
+            *covering(
+                NATIVE,
+                ["qr"],
+                KINDS,
+                ["reduced", "complete"],
+                SHAPES[:2],
+                [COMPLEX],
+                ["jvp", "vjp"],
+            ),
+        ],
     ),
 )
 def test_second_derivatives(route, name, kind, mode, shape, dtype, outer):

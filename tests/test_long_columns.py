@@ -34,7 +34,10 @@ def dependent_pairs(rows, dtype):
             ("weak-analytic", "positive", np.float32, 200_000),
             ("weak-auto", "positive", np.float32, 200_000),
         ],
-        itertools.product(PURE_ROUTES, ["G"], DTYPES[::2], [10, 300, 200_000]),
+        [
+            ("tree-scan", "T", np.float32, 100),
+            *itertools.product(PURE_ROUTES, ["G"], DTYPES[::2], [10, 300, 200_000]),
+        ],
     ),
 )
 def test_dependent_columns_leave_a_few_roundings(route, kind, dtype, rows):

@@ -63,7 +63,6 @@ def rows(short: bool) -> Iterator[Row]:
         (
             'gradient with `autodiff="forward"`',
             gradient_of,
-            in_chunks,
             partial(jh.qr, autodiff="forward"),
             small,
         ),

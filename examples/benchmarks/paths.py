@@ -67,7 +67,7 @@ def rows(short: bool) -> Iterator[Row]:
     for path in ("strong", "tree"):
         for kind in ("positive", "G"):
             name = f"{path} path" + ("" if kind == "positive" else f", kind {kind}")
-            for shape in sized((1024, 16, 16), (1, 1024, 1024), (1, 100_000, 16)):
+            for shape in sized((1024, 16, 16), (1, 400, 400), (1, 100_000, 16)):
                 calls = partial(factorisation, shape, {"path": path, "kind": kind})
                 yield Row(f"{name}, {label(shape)}", PEER, calls)
 

@@ -12,6 +12,7 @@ import runpy
 import statistics
 import subprocess
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import compact
@@ -82,7 +83,7 @@ def without_the_kernel(rounds: int, short: bool) -> str:
     ).strip()
 
 
-def report(folder: Path, rounds: int, short: bool) -> str:
+def report(folder: Path, rounds: int, short: bool) -> Iterator[str]:
     def sizes(shapes: list[Shape]) -> list[Shape]:
         return [(9, 3, 2)] if short else shapes
 
@@ -93,59 +94,50 @@ def report(folder: Path, rounds: int, short: bool) -> str:
         }
 
     main = timed(MAIN)
-    odd = main if short else timed(ODD)
     plot(main, folder / "img" / "speed.png")
-    sections = [
-        "# Benchmark",
-        f"Written by `python examples/benchmarks/run.py --output docs` in one run, "
-        f"on {machine()}. "
-        "[Performance](performance.md) gives the method and explains the figures. A ratio is the "
-        "geometric mean over float32, float64, complex64 and complex128, with its range. "
-        "MB is the peak memory of one call in the widest dtype, with the peer's in brackets; under "
-        "Speed, that of `jnp.linalg.qr`.",
-        "## Speed",
-        "How many times as fast jaxheap is, with Q and R both formed.",
-        "![Speed-ups by shape](img/speed.png)",
-        markdown(speed.speedups(main)),
-        "Odd sizes:",
-        markdown(speed.speedups(odd)),
-        "## One QR per step of a scan",
-        "The peer's time over jaxheap's.",
-        markdown(speed.filter_loop(10 if short else 10000, rounds)),
-        "## Options",
-        "Forward time over that of the default `qr`.",
-        markdown(speed.options(sizes(OPTIONS), rounds)),
-        "## Other modes of use",
-        compare(modes.rows(short), rounds),
-        "## The paper's kinds and paths, and the complete Q",
-        compare(paths.rows(short), rounds),
-        "## Solvers and pivoting",
-        compare(solvers.rows(short), rounds),
-        "## Updates",
-        compare(updates.rows(short), rounds),
-        "Milliseconds in float32 as n grows, and the power of n that fits them:",
-        updates.growth(short, rounds),
-        "## MKL's compact QR",
-        compare(compact.rows(short), rounds) if compact.library() else "MKL was not installed.",
-        "## Pure JAX",
-        "With `JAXHEAP_NATIVE=off`, in a process of its own.",
-        without_the_kernel(rounds, short),
-        "## Compile time",
-        "Seconds to trace and compile the gradient, in float32.",
-        markdown(compile_times(sizes(OPTIONS))),
-        "## Accuracy",
-        'The residual ‖A − QR‖₂ of kind "M" in complex128, as `examples/precision_table.py` prints '
-        "it: the median of 9 matrices of integers. The paper's figures are for one matrix.",
-        runpy.run_path(str(Path(__file__).parents[1] / "precision_table.py"))["table"](
-            1 if short else 9
-        ),
-        "## Times",
-        "Milliseconds per call. `copy` reads A and writes as many bytes as Q and R. `limit` is the "
-        "larger of that and the multiply-adds of a Householder QR at the rate of a large NumPy "
-        "matrix product.",
-        markdown(speed.milliseconds(main)),
-    ]
-    return "\n\n".join(sections) + "\n"
+    yield f"""# Benchmark
+
+Written by `python examples/benchmarks/run.py --output docs --rounds {rounds}` in one run, on
+{machine()}.
+[Performance](performance.md) gives the method and explains the figures. A ratio is the geometric
+mean over float32, float64, complex64 and complex128, with its range. MB is the peak memory of one
+call in the widest dtype, with the peer's in brackets; under Speed, that of `jnp.linalg.qr`."""
+    yield "## Speed\n\nHow many times as fast jaxheap is, with Q and R both formed."
+    yield "![Speed-ups by shape](img/speed.png)"
+    yield markdown(speed.speedups(main))
+    yield "Odd sizes:"
+    yield markdown(speed.speedups(main if short else timed(ODD)))
+    yield "## One QR per step of a scan\n\nThe peer's time over jaxheap's."
+    yield markdown(speed.filter_loop(10 if short else 10000, rounds))
+    yield "## Options\n\nForward time over that of the default `qr`."
+    yield markdown(speed.options(sizes(OPTIONS), rounds))
+    for title, topic in [
+        ("Other modes of use", modes),
+        ("The paper's kinds and paths, and the complete Q", paths),
+        ("Solvers and pivoting", solvers),
+        ("Updates", updates),
+    ]:
+        yield f"## {title}"
+        yield compare(topic.rows(short), rounds)
+    yield "Milliseconds in float32 as n grows, and the power of n that fits them:"
+    yield updates.growth(short, rounds)
+    yield "## MKL's compact QR"
+    yield compare(compact.rows(short), rounds) if compact.library() else "MKL was not installed."
+    yield "## Pure JAX\n\nWith `JAXHEAP_NATIVE=off`, in a process of its own."
+    yield without_the_kernel(rounds, short)
+    yield "## Compile time\n\nSeconds to trace and compile the gradient, in float32."
+    yield markdown(compile_times(sizes(OPTIONS)))
+    yield """## Accuracy
+
+The residual ‖A − QR‖₂ of kind "M" in complex128, as `examples/precision_table.py` prints it: the
+median of 9 matrices of integers. The paper's figures are for one matrix."""
+    precision = runpy.run_path(str(Path(__file__).parents[1] / "precision_table.py"))
+    yield precision["table"](1 if short else 9)
+    yield """## Times
+
+Milliseconds per call. `copy` reads A and writes as many bytes as Q and R. `limit` is the larger of
+that and the multiply-adds of a Householder QR at the rate of a large NumPy matrix product."""
+    yield markdown(speed.milliseconds(main))
 
 
 if __name__ == "__main__":
@@ -157,6 +149,8 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if not jh.native_info().available:
         raise SystemExit(f"The native kernel is unavailable because {jh.native_info().reason}.")
-    text = report(arguments.output, 1 if arguments.short else arguments.rounds, arguments.short)
-    (arguments.output / "benchmark.md").write_text(text, encoding="utf-8")
-    print(text)
+    parts, rounds = [], 1 if arguments.short else arguments.rounds
+    for part in report(arguments.output, rounds, arguments.short):
+        print(part, end="\n\n", flush=True)
+        parts.append(part)
+    (arguments.output / "benchmark.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
