@@ -49,8 +49,8 @@ def method_in_use() -> str:
     """What method="auto" runs on the default device."""
     info = jh.native_info()
     if jax.default_backend() != "cpu":
-        return f"analytic (pure JAX on {jax.default_backend()})"
-    return f"native ({info.isa})" if info.available else f"analytic (pure JAX: {info.reason})"
+        return f"pure JAX (on {jax.default_backend()})"
+    return f"native ({info.isa})" if info.available else f"pure JAX ({info.reason})"
 
 
 def main(argv: list[str] | None = None) -> None:

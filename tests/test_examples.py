@@ -28,7 +28,7 @@ def test_digits_subspace_reaches_the_optimum(capsys):
         output, progress = run("digits_subspace.py", capsys)
     optimum, best, worst = numbers(r": ([\d.]+)%", output)
     assert 0.999 * optimum <= worst <= best <= optimum * (1 + 64 * eps(np.float32))
-    assert f"method: {'native' if jh.native_info().available else 'analytic'}" in output
+    assert f"method: {'native' if jh.native_info().available else 'pure JAX'}" in output
     assert "100%" in progress
 
 
