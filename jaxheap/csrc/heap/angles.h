@@ -42,7 +42,8 @@ void PushAngles(const PolarStage<N>& stage, const N* angles, const N* phases, Mo
     (void)i, motions[j].turn = FromReal<N>(-Re(angles[j - 1]));
     if constexpr (kIsComplex<N>) {
       const R c = stage.cosine[j], s = stage.sine[j];
-      const R p = phases && i_leaf ? -phases[i].re : R(), q = phases && j_leaf ? -phases[j].re : R();
+      const R p = phases && i_leaf ? -phases[i].re : R(),
+              q = phases && j_leaf ? -phases[j].re : R();
       motions[j].turn.im = c * s * (p - q);
       motions[j].heap = c * c * p + s * s * q, motions[j].rest = s * s * p + c * c * q;
     }
@@ -58,7 +59,8 @@ void PullAngles(const PolarStage<N>& stage, N* angles, N* phases, const Motion<N
     (void)i, angles[j - 1] = FromReal<N>(-Re(torques[j].turn));
     if constexpr (kIsComplex<N>) {
       if (!phases) return;
-      const R c = stage.cosine[j], s = stage.sine[j], heap = torques[j].heap, rest = torques[j].rest;
+      const R c = stage.cosine[j], s = stage.sine[j], heap = torques[j].heap,
+              rest = torques[j].rest;
       const R cross = c * s * torques[j].turn.im;
       if (i_leaf) phases[i] = FromReal<N>(-(c * c * heap + s * s * rest + cross));
       if (j_leaf) phases[j] = FromReal<N>(-(s * s * heap + c * c * rest - cross));

@@ -159,7 +159,8 @@ template <class E>
 void RunTransform(const TransformProblem& p, const Pool& pool) {
   const double copies = p.rule == Rule::kValue ? 1 : 3;
   InBestLayout<Transform, E>(
-      p, pool, {1.0 * p.stages, 1.0 * p.Angles(), copies * p.signals, 2 * copies * p.n * p.signals});
+      p, pool,
+      {1.0 * p.stages, 1.0 * p.Angles(), copies * p.signals, 2 * copies * p.n * p.signals});
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA::paths
