@@ -52,7 +52,7 @@ class QR(lineax.AbstractLinearSolver):
     Without pivoting the operator must have full rank, and Lineax reports one that lacks it as
     singular. With pivoting the solution is the pseudo-inverse's, as from `lineax.SVD`.
 
-    Args:
+    Attributes:
         pivoting: As in `lstsq`.
         rtol: As in `lstsq`; one number.
         method: As in `lstsq`.
