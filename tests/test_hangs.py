@@ -48,6 +48,7 @@ def run(name):
     a, b = gaussian((2, batch, 8, 8), np.float32) + 9 * np.eye(8, dtype=np.float32)
     for _ in range(40):  # A deadlock is a race, which one call may win.
         results = jax.block_until_ready(compiled(a, b))
+    assert "lapack" not in compiled.lower(a, b).as_text()  # even if every race was won
     print(all(np.isfinite(x).all() for x in jax.tree.leaves(results)))
 
 
