@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from memory import peak_megabytes
 from timing import interleave
 
 Shape = tuple[int, int, int]
@@ -41,10 +40,6 @@ def spread(ratios: Iterable[float]) -> str:
     ratios = list(ratios)
     mean = statistics.geometric_mean(ratios)
     return f"**{figure(mean)}** ({figure(min(ratios))}–{figure(max(ratios))})"
-
-
-def megabytes(ours: float, peer: float) -> str:
-    return f"{ours:.1f} ({peer:.1f})"
 
 
 def jitted(function: Callable[..., Any], *arrays: np.ndarray) -> Callable[[], Any]:
@@ -106,15 +101,13 @@ class Row(NamedTuple):
 
 def compare(rows: Iterable[Row], rounds: int) -> str:
     """A Markdown table of the peer's time over ours."""
-    table = [["work", "peer", "speed over the peer", "jaxheap's ms, by dtype", "MB"]]
+    table = [["work", "peer", "speed over the peer", "jaxheap's ms, by dtype"]]
     for row in rows:
         runs = [dict(enumerate(row.calls(dtype))) for dtype in row.dtypes]
         times = [list(interleave(calls, rounds).values()) for calls in runs]
         ratio = spread(min(peers) / ours for ours, *peers in times)
-        fastest = min(range(1, len(times[-1])), key=times[-1].__getitem__)
-        memory = megabytes(*(peak_megabytes(runs[-1][i]) for i in (0, fastest)))
         milliseconds = ", ".join(figure(1e3 * t[0]) for t in times)
-        table.append([row.work, row.peer, ratio, milliseconds, memory])
+        table.append([row.work, row.peer, ratio, milliseconds])
     return markdown(table)
 
 

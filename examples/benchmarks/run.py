@@ -23,8 +23,8 @@ import paths
 import solvers
 import speed
 import updates
-from compiling import compile_times
 from harness import DTYPES, Shape, Times, compare, figure, label, markdown
+from resources import resources
 from tqdm import tqdm
 
 import jaxheap as jh
@@ -43,6 +43,7 @@ MAIN = [
 ]
 ODD = [(4099, 7, 5), (501, 23, 23), (3, 23, 23), (3, 333, 217), (1, 333, 217), (50, 30, 90)]
 OPTIONS = [(16384, 4, 4), (4096, 8, 8), (256, 32, 32), (1, 400, 400), (1, 100000, 16)]
+LARGE = [(163840, 4, 4), (40960, 8, 8), (640, 64, 64), (1, 1024, 1024), MAIN[-1]]
 
 
 def machine() -> str:
@@ -100,8 +101,7 @@ def report(folder: Path, rounds: int, short: bool) -> Iterator[str]:
 Written by `python examples/benchmarks/run.py --output docs --rounds {rounds}` in one run, on
 {machine()}.
 [Performance](performance.md) gives the method and explains the figures. A ratio is the geometric
-mean over float32, float64, complex64 and complex128, with its range. MB is the peak memory of one
-call in the widest dtype, with the peer's in brackets; under Speed, that of `jnp.linalg.qr`."""
+mean over float32, float64, complex64 and complex128, with its range."""
     yield "## Speed\n\nHow many times as fast jaxheap is, with Q and R both formed."
     yield "![Speed-ups by shape](img/speed.png)"
     yield markdown(speed.speedups(main))
@@ -125,8 +125,11 @@ call in the widest dtype, with the peer's in brackets; under Speed, that of `jnp
     yield compare(compact.rows(short), rounds) if compact.library() else "MKL was not installed."
     yield "## Pure JAX\n\nWith `JAXHEAP_NATIVE=off`, in a process of its own."
     yield without_the_kernel(rounds, short)
-    yield "## Compile time\n\nSeconds to trace and compile the gradient, in float32."
-    yield markdown(compile_times(sizes(OPTIONS)))
+    yield """## Compile time and memory
+
+In float32, each in a fresh process, with `jnp.linalg.qr` in brackets. Memory is the growth of the
+peak, inputs included, over the size of A, Q and R. The gradient's inputs alone count as 1."""
+    yield markdown(resources(sizes(LARGE)))
     yield """## Accuracy
 
 The residual ‖A − QR‖₂ of kind "M" in complex128, as `examples/precision_table.py` prints it: the

@@ -18,19 +18,16 @@ from harness import (
     gradient_of,
     jitted,
     label,
-    megabytes,
     positive_lapack_qr,
     require_close,
     require_qr,
     spread,
 )
-from memory import peak_megabytes
 from timing import interleave
 
 import jaxheap as jh
 
 PEERS = ("jnp", "numpy", "torch")
-MEASURED = ("jaxheap", "jnp", "jaxheap grad", "jnp grad")  # for their memory too
 
 
 @functools.cache
@@ -68,8 +65,7 @@ def time_qr(shape: Shape, dtype: str, rounds: int) -> Times:
     times = interleave(calls, rounds)
     # Reflectors need this many multiply-adds for R and the reduced Q.
     work = batch * (k * k * (m - k / 3) * 2 + (n - k) * k * k)
-    peaks = {f"{name} MB": peak_megabytes(calls[name]) for name in MEASURED}
-    return times | {"limit": max(times["copy"], work / multiply_add_rate(dtype))} | peaks
+    return times | {"limit": max(times["copy"], work / multiply_add_rate(dtype))}
 
 
 def fastest_peer(times: Times) -> float:
@@ -83,8 +79,6 @@ def speedups(results: dict[Shape, list[Times]]) -> Table:
             "over the fastest peer",
             "over jnp",
             "gradient over jnp's",
-            "MB",
-            "MB with gradient",
         ]
     ]
     for shape, row in results.items():
@@ -94,15 +88,13 @@ def speedups(results: dict[Shape, list[Times]]) -> Table:
                 spread(fastest_peer(t) / t["jaxheap"] for t in row),
                 spread(t["jnp"] / t["jaxheap"] for t in row),
                 spread(t["jnp grad"] / t["jaxheap grad"] for t in row),
-                megabytes(row[-1]["jaxheap MB"], row[-1]["jnp MB"]),
-                megabytes(row[-1]["jaxheap grad MB"], row[-1]["jnp grad MB"]),
             ]
         )
     return table
 
 
 def milliseconds(results: dict[Shape, list[Times]]) -> Table:
-    names = [name for name in next(iter(results.values()))[0] if not name.endswith("MB")]
+    names = list(next(iter(results.values()))[0])
     return [["batch × m × n", "dtype", *names]] + [
         [label(shape), dtype, *(figure(1e3 * times[name]) for name in names)]
         for shape, row in results.items()

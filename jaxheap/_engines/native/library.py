@@ -123,9 +123,3 @@ def register(target: str) -> None:
     if _library is not None:
         jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(_library[target]), platform="cpu")
         jax.ffi.register_ffi_target_as_batch_partitionable(target)
-
-
-def release_scratch() -> None:
-    """Free the scratch memory that the kernel keeps between calls, so a benchmark can count it."""
-    if _library is not None:
-        _library.jaxheap_release_scratch()

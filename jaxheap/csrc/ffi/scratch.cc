@@ -48,11 +48,6 @@ class Spares {
     total_ += bytes;
   }
 
-  void Release() {
-    const std::lock_guard<std::mutex> lock(mutex_);
-    while (count_ > 0) std::free(Remove(blocks_));
-  }
-
  private:
   struct Block {
     void* data;
@@ -86,8 +81,6 @@ Memory::Memory(size_t bytes)
 }
 
 Memory::~Memory() { Spares::Suits(bytes_) ? spares.Keep(block_, bytes_) : std::free(block_); }
-
-void ReleaseSpares() { spares.Release(); }
 
 void PreferHugePages([[maybe_unused]] void* block, [[maybe_unused]] size_t bytes) {
 #if defined(MADV_HUGEPAGE)

@@ -21,9 +21,6 @@ class Memory {
   char* aligned_;
 };
 
-// Frees the blocks that Memory keeps for later calls: at most 16 MB.
-void ReleaseSpares();
-
 // Asks for huge pages under a large block that is about to be written. Faulting a fresh block in by
 // small pages can take longer than factorising it.
 void PreferHugePages(void* block, size_t bytes);

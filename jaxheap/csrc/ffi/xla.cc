@@ -147,7 +147,6 @@ void* Handle(void* frame, void (*handler)(const Call&)) {
 JAXHEAP_EXPORT int jaxheap_interface_version() { return kInterfaceVersion; }
 JAXHEAP_EXPORT int jaxheap_ffi_major() { return XLA_FFI_API_MAJOR; }
 JAXHEAP_EXPORT int jaxheap_ffi_minor() { return XLA_FFI_API_MINOR; }
-JAXHEAP_EXPORT void jaxheap_release_scratch() { ReleaseSpares(); }
 JAXHEAP_EXPORT int jaxheap_select_isa(const char* name) { return SelectIsa(name); }
 
 }  // namespace jaxheap
