@@ -98,8 +98,8 @@ def report(folder: Path, rounds: int, short: bool) -> Iterator[str]:
     plot(main, folder / "img" / "speed.png")
     yield f"""# Benchmark
 
-Written by `python examples/benchmarks/run.py --output docs --rounds {rounds}` in one run, on
-{machine()}.
+Written by `python examples/benchmarks/run.py --output docs --rounds {rounds}`, with all
+times of calls from one run, on {machine()}.
 [Performance](performance.md) gives the method and explains the figures. A ratio is the geometric
 mean over float32, float64, complex64 and complex128, with its range."""
     yield "## Speed\n\nHow many times as fast jaxheap is, with Q and R both formed."
