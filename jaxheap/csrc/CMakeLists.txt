@@ -10,7 +10,7 @@ find_package(Threads REQUIRED)
 include_directories(.)
 
 # Every fused multiply-add is written out, so that all code paths round alike.
-add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=off -fno-math-errno)
+add_compile_options(-Wno-psabi -ffp-contract=off -fno-math-errno)
 # The loops are vectorised and unrolled by hand; -O3 only makes the build slower.
 set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
 
@@ -49,18 +49,40 @@ if(JAXHEAP_WIDE_MOVES)
   list(APPEND avx512_options -mmove-max=512 -mstore-max=512)
 endif()
 
+# The host will run only its best set. The others are there for JAXHEAP_NATIVE, and so that the
+# build still runs if it is moved. These options compile them in half the time.
+set(quick_options -O1)
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+  # Passes that find little in loops written this way, and the compiler's own garbage collection.
+  add_compile_options(-fno-tree-vectorize -fno-tree-pta -fno-ipa-modref -fno-thread-jumps
+                      -fno-tree-reassoc -fno-tree-bit-ccp -fno-tree-vrp
+                      -fno-gcse --param=ggc-min-heapsize=600000)
+  list(APPEND quick_options -fno-tree-dominator-opts -fno-tree-slsr -fno-tree-sink -fno-dse
+       -fno-tree-dse -fno-forward-propagate -fno-cprop-registers -fno-if-conversion2
+       -fno-shrink-wrap -fira-region=one)
+endif()
+
+# Files that share templates are compiled together, so that each template is compiled once.
 file(GLOB boundary CONFIGURE_DEPENDS ffi/*.cc handlers/*.cc)
-file(GLOB kernels CONFIGURE_DEPENDS kernels/*.cc heap/*.cc large/*.cc simd/*.cc small/*.cc)
+file(GLOB families CONFIGURE_DEPENDS kernels/*.cc)
+file(GLOB loops CONFIGURE_DEPENDS heap/*.cc large/*.cc simd/*.cc small/*.cc)
+set_source_files_properties(${boundary} PROPERTIES UNITY_GROUP boundary)
+set_source_files_properties(${loops} PROPERTIES UNITY_GROUP loops)
+set_source_files_properties(${families} PROPERTIES UNITY_GROUP families)
+set_source_files_properties(kernels/paths.cc PROPERTIES UNITY_GROUP paths)
+set_source_files_properties(kernels/refactor.cc kernels/triangles.cc PROPERTIES UNITY_GROUP updates)
+set(together UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+
 add_library(boundary OBJECT ${boundary})
+set_target_properties(boundary PROPERTIES ${together})
 set(objects $<TARGET_OBJECTS:boundary>)
+list(GET isas -1 best)
 foreach(isa ${isas})
-  add_library(${isa} OBJECT ${kernels})
+  add_library(${isa} OBJECT ${families} ${loops})
+  set_target_properties(${isa} PROPERTIES ${together})
   target_compile_options(${isa} PRIVATE -DJAXHEAP_ISA=${isa} ${${isa}_options})
-  # The host will run only its best. The others are there so that the build still runs if it is
-  # moved, and compile in little more than half the time this way.
-  list(GET isas -1 best)
   if(JAXHEAP_ISAS STREQUAL host AND NOT CMAKE_CROSSCOMPILING AND NOT isa STREQUAL best)
-    target_compile_options(${isa} PRIVATE -O1)
+    target_compile_options(${isa} PRIVATE ${quick_options})
   endif()
   target_compile_definitions(boundary PRIVATE JAXHEAP_WITH_${isa})
   list(APPEND objects $<TARGET_OBJECTS:${isa}>)

@@ -16,13 +16,12 @@ class Memory {
   char* data() const { return aligned_; }
 
  private:
-  size_t bytes_;
   void* block_;
   char* aligned_;
 };
 
-// Asks for huge pages under a large block that is about to be written. Faulting a fresh block in by
-// small pages can take longer than factorising it.
-void PreferHugePages(void* block, size_t bytes);
+// Call this on a block from malloc that is about to be written. Faulting a fresh block in by small
+// pages can take longer than factorising it.
+void SparePageFaults(void* block, size_t bytes);
 
 }  // namespace jaxheap

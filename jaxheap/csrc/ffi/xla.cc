@@ -79,7 +79,7 @@ void* Call::Output(size_t index, int64_t rows, int64_t columns) const {
   auto buffer = frame_.results.get<ffi::AnyBuffer>(index);
   Require(buffer.has_value(), "a result is missing");
   void* data = frame_.Data(**buffer, rows, columns);
-  PreferHugePages(data, (*buffer)->size_bytes());
+  SparePageFaults(data, (*buffer)->size_bytes());
   return data;
 }
 

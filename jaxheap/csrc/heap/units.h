@@ -120,11 +120,6 @@ JAXHEAP_NOINLINE void Balance(Matrix<Cell> cells, V* units, V* inverses) {
   ScaleColumns(cells, inverses);
 }
 
-template <class Cell>
-JAXHEAP_NOINLINE void Conjugate(Matrix<Cell> cells) {
-  if constexpr (kIsComplex<Cell>) cells.Update([](Cell x) JAXHEAP_LAMBDA { return Conj(x); });
-}
-
 // The torques on each stage, summed over the strips in the order of their tasks.
 template <class N>
 class Torques {

@@ -9,8 +9,6 @@ namespace {
 template <class E>
 void Restore(const RefactorProblem& p, const Pool& pool) {
   const double steps = p.p * (Min(p.n, p.size()) + (p.ut ? p.size() : 0));
-  PreferHugePages(p.new_q, p.batch * p.m * p.keep * sizeof(E));
-  PreferHugePages(p.new_r, p.batch * p.keep * p.n * sizeof(E));
   InEitherLayout<Refactor, E>(p, pool,
                               {(4.0 * p.m + 2 * p.n) * p.k, steps + 10, steps * (p.m + 0.5 * p.n)});
 }

@@ -9,7 +9,6 @@ namespace {
 template <class E>
 void Rotate(const AbsorbProblem& p, const Pool& pool) {
   const double n = p.n, k = p.k;
-  PreferHugePages(p.result, p.batch * p.n * p.n * sizeof(E));
   InEitherLayout<Absorb, E>(p, pool, {(2 * n + k) * n, (k + 0.5) * n, k * n * n / 2});
 }
 

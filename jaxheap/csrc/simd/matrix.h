@@ -32,6 +32,11 @@ struct Matrix {
   }
 };
 
+template <class Cell>
+JAXHEAP_NOINLINE void Conjugate(Matrix<Cell> cells) {
+  if constexpr (kIsComplex<Cell>) cells.Update([](Cell x) JAXHEAP_LAMBDA { return Conj(x); });
+}
+
 // A matrix seen through any two strides: transposed, or backwards.
 template <class Item>
 struct View {
@@ -68,20 +73,28 @@ class Arena {
 
   template <class Item>
   JAXHEAP_INLINE Item* Take(int64_t count) {
-    const size_t start = used_;
-    used_ += CeilDiv(count * sizeof(Item), Memory::kAlignment) * Memory::kAlignment;
-    return memory_ ? reinterpret_cast<Item*>(memory_ + start) : nullptr;
+    return static_cast<Item*>(TakeBytes(count * sizeof(Item)));
   }
 
-  // Rows that lie a power of two apart would compete for a few cache sets, so those are padded.
   template <class Cell>
   JAXHEAP_INLINE Matrix<Cell> TakeMatrix(int64_t rows, int64_t width) {
-    const bool pad = width * sizeof(Cell) % 256 == 0 && rows * width * sizeof(Cell) > 16384;
-    const int64_t stride = width + (pad ? CeilDiv(64, sizeof(Cell)) : 0);
+    const int64_t stride = Stride(rows, width, sizeof(Cell));
     return {Take<Cell>(rows * stride), rows, width, stride};
   }
 
  private:
+  JAXHEAP_NOINLINE void* TakeBytes(int64_t bytes) {
+    const size_t start = used_;
+    used_ += CeilDiv(bytes, Memory::kAlignment) * Memory::kAlignment;
+    return memory_ ? memory_ + start : nullptr;
+  }
+
+  // Rows that lie a power of two apart would compete for a few cache sets, so those are padded.
+  static JAXHEAP_NOINLINE int64_t Stride(int64_t rows, int64_t width, int64_t cell) {
+    const bool pad = width * cell % 256 == 0 && rows * width * cell > 16384;
+    return width + (pad ? CeilDiv(64, cell) : 0);
+  }
+
   char* memory_;
   size_t used_ = 0;
 };

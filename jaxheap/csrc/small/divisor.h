@@ -61,11 +61,6 @@ class LanesDivisor {
 // So many rows of Q stay in the first-level cache between two uses.
 constexpr int64_t kRowsInCache = 36;
 
-template <class Cell>
-JAXHEAP_INLINE void Conjugate(Matrix<Cell> matrix) {
-  if constexpr (kIsComplex<Cell>) matrix.Update([](Cell x) JAXHEAP_LAMBDA { return Conj(x); });
-}
-
 // A diagonal entry of N from that of M, or of Ω from that of X.
 template <class N>
 JAXHEAP_INLINE N ImaginaryPart(N x) {
