@@ -29,21 +29,9 @@ from tqdm import tqdm
 
 import jaxheap as jh
 
-MAIN = [
-    (16384, 4, 4),
-    (4096, 8, 8),
-    (1024, 16, 16),
-    (256, 32, 32),
-    (64, 64, 64),
-    (1024, 256, 32),
-    (1, 128, 128),
-    (1, 400, 400),
-    (1, 1024, 1024),
-    (1, 100000, 16),
-]
 ODD = [(4099, 7, 5), (501, 23, 23), (3, 23, 23), (3, 333, 217), (1, 333, 217), (50, 30, 90)]
 OPTIONS = [(16384, 4, 4), (4096, 8, 8), (256, 32, 32), (1, 400, 400), (1, 100000, 16)]
-LARGE = [(40960, 8, 8), (640, 64, 64), (1, 1024, 1024), MAIN[-1]]
+LARGE = [(40960, 8, 8), (640, 64, 64), (1, 1024, 1024), (1, 100000, 16)]
 
 
 def machine() -> str:
@@ -94,7 +82,7 @@ def report(folder: Path, rounds: int, short: bool) -> Iterator[str]:
             for shape in tqdm(sizes(shapes))
         }
 
-    main = timed(MAIN)
+    main = timed(speed.MAIN)
     plot(main, folder / "img" / "speed.png")
     yield f"""# Benchmark
 

@@ -28,6 +28,18 @@ from timing import interleave
 import jaxheap as jh
 
 PEERS = ("jnp", "numpy", "torch")
+MAIN = [
+    (16384, 4, 4),
+    (4096, 8, 8),
+    (1024, 16, 16),
+    (256, 32, 32),
+    (64, 64, 64),
+    (1024, 256, 32),
+    (1, 128, 128),
+    (1, 400, 400),
+    (1, 1024, 1024),
+    (1, 100000, 16),
+]
 
 
 @functools.cache

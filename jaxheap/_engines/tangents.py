@@ -107,7 +107,12 @@ def _pullback_twin(q: Array, r: Array, *cotangents: Array, method: str, given: s
 
 
 _pushforward = Kernel("pushforward", _pushforward_twin, lambda q, r, da: [q, r])
-_pullback = Kernel("pullback", _pullback_twin, lambda q, r, *bars, given: [(q[0], r[1])])
+_pullback = Kernel(
+    "pullback",
+    _pullback_twin,
+    lambda q, r, *bars, given: [(q[0], r[1])],
+    reuses=lambda q, r, *bars, given: 2 if "q" in given and q[1] == r[1] else None,
+)
 
 
 def pushforward(q: Array, r: Array, da: Array, method: str) -> tuple[Array, Array]:

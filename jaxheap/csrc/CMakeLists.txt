@@ -54,10 +54,10 @@ endif()
 set(quick_options -O1)
 if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
   # Passes that find little in loops written this way, and the compiler's own garbage collection.
-  add_compile_options(-fno-tree-vectorize -fno-tree-pta -fno-ipa-modref -fno-thread-jumps
+  add_compile_options(-fno-tree-vectorize -fno-ipa-modref -fno-thread-jumps
                       -fno-tree-reassoc -fno-tree-bit-ccp -fno-tree-vrp
-                      -fno-gcse --param=ggc-min-heapsize=600000)
-  list(APPEND quick_options -fno-tree-dominator-opts -fno-tree-slsr -fno-tree-sink -fno-dse
+                      --param=ggc-min-heapsize=600000)
+  list(APPEND quick_options -fno-tree-pta -fno-tree-dominator-opts -fno-tree-slsr -fno-tree-sink -fno-dse
        -fno-tree-dse -fno-forward-propagate -fno-cprop-registers -fno-if-conversion2
        -fno-shrink-wrap -fira-region=one)
 endif()

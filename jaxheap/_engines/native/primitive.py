@@ -37,6 +37,8 @@ class Kernel:
         shapes: The results' shapes, from the operands' shapes and the attributes.
         pays: Whether the handler beats the twin, from the batch size and the operands' shapes.
         by_column: Whether each column of the last operand is treated on its own.
+        reuses: The operand whose memory the handler can write its first result in, or None, from
+            the operands' shapes and the attributes. XLA copies it if it is needed later.
         engine: What "auto" runs in place of the twin, if anything. It gets the operands with their
             batch axes, and the attributes. It must neither merge nor cut axes that may be sharded.
     """
@@ -46,6 +48,7 @@ class Kernel:
     shapes: Callable[..., Sequence[Shape]]
     pays: Callable[..., bool] = lambda *_: True
     by_column: bool = False
+    reuses: Callable[..., int | None] = lambda *_, **__: None
     engine: Callable[..., Sequence[Array]] | None = None
 
     def __post_init__(self) -> None:
@@ -206,7 +209,11 @@ def _lower_cpu(ctx: Any, *operands: Any, kernel: Kernel, method: str, attributes
         extra["mhlo.frontend_attributes"] = mlir.ir_attribute({"num_batch_dims": str(len(batch))})
         if all(isinstance(n, int) for shape in inputs for n in shape):
             extra["sdy.sharding_rule"] = mlir.ir.Attribute.parse(_sharding_rule(inputs, outputs))
-    lowering = jax.ffi.ffi_lowering(kernel.target, extra_attributes=extra)
+    reused = kernel.reuses(*(shape[-2:] for shape in inputs), **dict(attributes))
+    aliases = {} if reused is None else {reused: 0}
+    lowering = jax.ffi.ffi_lowering(
+        kernel.target, extra_attributes=extra, operand_output_aliases=aliases
+    )
     return lowering(ctx, *operands, **dict(attributes))
 
 

@@ -85,6 +85,28 @@ struct PolarStage {
   Plane<RealOf<N>> norm;  // of the heap after each step; only for derivatives
 };
 
+// A product of phases, which would otherwise drift off the unit circle as they pile up.
+template <class N>
+JAXHEAP_INLINE N PhaseProduct(N a, N b) {
+  N product = Mul(a, b);
+  if constexpr (!kIsComplex<N>) return product;
+  return Times(product, Splat<RealOf<N>>(1.5) - Splat<RealOf<N>>(0.5) * Energy(product));
+}
+
+// From the phases that a stage of kind G leaves on its rows to those of `kind`.
+template <class N>
+JAXHEAP_NOINLINE void LeavePhases(const Route& route, char kind, Plane<N> owed) {
+  if (kind == 'G') return;
+  const bool signs = kind == 'T';
+  auto heap = [&](int64_t j)
+                  JAXHEAP_LAMBDA { return signs ? FromReal<N>(Sign(owed[j])) : One<N>(); };
+  route.ForEachStep(false, [&](int64_t i, int64_t j, bool i_leaf, bool j_leaf) JAXHEAP_LAMBDA {
+    if (!j_leaf) owed.Set(j, heap(j));
+    if (signs && i_leaf) owed.Set(j, Mul(owed[j], Times(owed[i], Sign(owed[i]))));
+  });
+  owed.Set(0, heap(0));
+}
+
 // A pivot on the tree path depends on 2^d rows of the stage that is d before its own, and no
 // others.
 inline int64_t RowsBehindPivot(int64_t d) { return int64_t{1} << Min<int64_t>(d, 62); }
@@ -157,12 +179,9 @@ class PolarStages {
     for (int64_t j = 0; j < n; j += kPerCell<N>) {
       Cell u, debt = owed.Load(j);
       const V size = Polar(stage.phase.Load(j), Splat<V>(scale.inverse), u);
-      Cell own = Mul(debt, u);
-      // Products of many phases would drift off the unit circle.
-      if constexpr (kIsComplex<N>) own = Times(own, Splat<V>(1.5) - Splat<V>(0.5) * Energy(own));
       // A zero has no phase to take off, so there the owed one must really be paid.
       stage.phase.Store(j, Select(size == V(), debt, Conj(u)));
-      owed.Store(j, Select(size == V(), One<Cell>(), own));
+      owed.Store(j, Select(size == V(), One<Cell>(), PhaseProduct(debt, u)));
       sizes.Store(j, size);
       stage.cosine.Store(j, size * size);
       stage.sine.Store(j, V());
@@ -189,7 +208,7 @@ class PolarStages {
       stage.cosine.Store(j, stage.cosine.Load(j) / lengths.Load(j));
       stage.sine.Store(j, stage.sine.Load(j) / lengths.Load(j));
     }
-    if (kind != 'G') LeavePhases(stage.route, kind == 'T', owed);
+    LeavePhases(stage.route, kind, owed);
     if (with_norms) stage.norm.Set(0, sizes[0] * scale.unit);
     return sizes[0] * scale.unit;
   }
@@ -222,17 +241,6 @@ class PolarStages {
       sums[j] = high + low;
       if (t % kFoldEvery == 0) Fold(high, low);
     }
-  }
-
-  // From the phases that G leaves to those of T or M.
-  static JAXHEAP_INLINE void LeavePhases(const Route& route, bool signs, Plane<N> owed) {
-    auto heap = [&](int64_t j)
-                    JAXHEAP_LAMBDA { return signs ? FromReal<N>(Sign(owed[j])) : One<N>(); };
-    route.ForEachStep(false, [&](int64_t i, int64_t j, bool i_leaf, bool j_leaf) JAXHEAP_LAMBDA {
-      if (!j_leaf) owed.Set(j, heap(j));
-      if (signs && i_leaf) owed.Set(j, Mul(owed[j], Times(owed[i], Sign(owed[i]))));
-    });
-    owed.Set(0, heap(0));
   }
 
   const bool with_norms_, pivots_only_;

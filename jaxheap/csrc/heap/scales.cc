@@ -33,5 +33,6 @@ void Rescale(const Matrix<Cell>& strip, const RealOf<Cell>* factors) {
   template bool FindScales(const Matrix<Cell>&, RealOf<Cell>*, RealOf<Cell>*); \
   template void Rescale(const Matrix<Cell>&, const RealOf<Cell>*);
 JAXHEAP_FOR_CELLS(JAXHEAP_INSTANTIATE)
+#undef JAXHEAP_INSTANTIATE
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -5,7 +5,7 @@ namespace jaxheap::JAXHEAP_ISA {
 template <class N>
 JAXHEAP_INLINE Mask<RealOf<N>> Stages<N>::CarefulLanes(int64_t k, Column<N> column) {
   if (!MayBeCareful(k)) return Mask<R>();
-  if (AlwaysCareful(rows_, k)) return AllLanes<Mask<R>>(true);
+  if (AlwaysCareful(rows_, count_, k)) return AllLanes<Mask<R>>(true);
   return ManyRows<R>(k, rows_, [&](int64_t j) JAXHEAP_LAMBDA {
     return (weights_[j] == Splat<R>(1)) & (Magnitude(column(j)) != R());
   });
@@ -27,7 +27,7 @@ N Stages<N>::Generate(int64_t k, char kind, Column<N> column) {
 
   R norm = walk.Norm();
   stage.open = walk.open();
-  stage.close = FromReal<N>(1 / norm);
+  stage.close = FromReal<N>(walk.InverseNorm());
   stage.rotates = Any(walk.Unsafe());
   if (__builtin_expect(stage.rotates, false)) norm = Rotate(k, column, walk.Unsafe(), norm);
   std::swap(weights_, spare_weights_);
@@ -81,5 +81,6 @@ JAXHEAP_NOINLINE RealOf<N> Stages<N>::Rotate(int64_t k, Column<N> column, Mask<R
 #define JAXHEAP_INSTANTIATE(N) template N Stages<N>::Generate(int64_t, char, Column<N>);
 JAXHEAP_FOR_ELEMENTS(JAXHEAP_INSTANTIATE)
 JAXHEAP_FOR_CELLS(JAXHEAP_INSTANTIATE)
+#undef JAXHEAP_INSTANTIATE
 
 }  // namespace jaxheap::JAXHEAP_ISA

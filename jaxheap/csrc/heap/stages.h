@@ -40,10 +40,14 @@ struct Stage {
 // M cancels any phase on the pivot's row. So the s·u that T leaves on the next row is only `owed`,
 // and is paid into the phase of the next pivot.
 template <class N>
-JAXHEAP_INLINE N KindPhase(char kind, N pivot, N& owed) {
-  N u = kind == 'M' ? One<N>() : Phase(Mul(owed, pivot));
+JAXHEAP_NOINLINE N TurnedPhase(char kind, N pivot, N& owed) {
+  N u = Phase(Mul(owed, pivot));
   owed = kind == 'T' ? Times(u, Sign(u)) : One<N>();
   return kind == 'T' ? FromReal<N>(Sign(u)) : u;
+}
+template <class N>
+JAXHEAP_INLINE N KindPhase(char kind, N pivot, N& owed) {
+  return kind == 'M' ? owed = One<N>() : TurnedPhase(kind, pivot, owed);
 }
 
 // The stages of one matrix (N an element), or of one matrix per lane (N a cell).
@@ -78,7 +82,7 @@ class Stages {
   // False if stage k will not be careful, whatever its generator.
   JAXHEAP_INLINE bool MayBeCareful(int64_t k) {
     if (rows_ - k <= kShortColumn) return false;
-    if (AlwaysCareful(rows_, k)) return true;
+    if (AlwaysCareful(rows_, count_, k)) return true;
     // Equal terms come from rows that no stage has changed yet. Their weight is still 1.
     auto is_fresh = [&](int64_t j) JAXHEAP_LAMBDA { return weights_[j] == Splat<R>(1); };
     return fresh_ = fresh_ && Any(ManyRows<R>(k, rows_, is_fresh));

@@ -18,11 +18,16 @@ constexpr int64_t kLongColumn = 1024;
 // Beyond this even unbiased errors, up to √m·ε/5, would come near the limit of the rank test.
 constexpr int64_t kVeryLongColumn = 6 * kLongColumn;
 
-// Whether stage k of a matrix with this many rows is careful, whatever the entries.
-constexpr bool AlwaysCareful(int64_t rows, int64_t k) {
+// Columns with a common part, such as a mean, keep much of it for the first few stages, whose
+// errors then lead the residual. Among more than kManyStages, care for those costs little.
+constexpr int64_t kManyStages = 64, kLeadingStages = 4;
+
+// Whether stage k of `count` on this many rows is careful, whatever the entries.
+constexpr bool AlwaysCareful(int64_t rows, int64_t count, int64_t k) {
   const int64_t left = rows - k, lengths = left / kLongColumn;
+  const bool leads = k < (count > kManyStages ? kLeadingStages : 1);
   return left > kShortColumn &&
-         (k == 0 || left > kVeryLongColumn || (left > kLongColumn && k <= lengths * lengths));
+         (leads || left > kVeryLongColumn || (left > kLongColumn && k <= lengths * lengths));
 }
 
 // Runs are counted from the bottom, so they do not depend on where a caller starts.

@@ -71,6 +71,13 @@ class Walk {
 
   JAXHEAP_INLINE N open() const { return open_; }
   JAXHEAP_INLINE R Norm() const { return Sqrt(energy_); }
+  // 1 / Norm(), refined by a Newton step. It scales both a row of R and a column of Q, so its error
+  // counts twice in their product.
+  JAXHEAP_INLINE R InverseNorm() const {
+    const R rough = 1 / Norm(), square = rough * rough, excess = Fma<true>(rough, rough, square);
+    const R gap = Fma(energy_, excess, Fma<true>(energy_, square, Splat<R>(1)));
+    return Fma(rough * Splat<R>(0.5), gap, rough);
+  }
   // The lanes whose steps must not be used.
   JAXHEAP_INLINE Mask<R> Unsafe() const {
     const Mask<R> tiny_pivot = pivot_energy_ < PowerOfTwo<R, -kLargestExponent<R> / 2>();

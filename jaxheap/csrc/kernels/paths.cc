@@ -1,8 +1,8 @@
 // Heap transforms on any path.
 #include "heap/pivot_rows.h"
-#include "heap/shortcut.h"
 #include "heap/transform.h"
 #include "large/complement.h"
+#include "large/shortcut.h"
 
 JAXHEAP_KERNEL(PathQrProblem, paths::Decompose)
 JAXHEAP_KERNEL(GaugeProblem, paths::MoveGauge)

@@ -1,6 +1,8 @@
 // The inverse of one R, and which of its columns are negligible: see rank.h.
 #pragma once
 
+#include <optional>
+
 #include "large/multiply.h"
 #include "small/rank.h"
 
@@ -47,7 +49,7 @@ class ScaledInverse {
   ScaledInverse(
       View<const E> r, int64_t k, int64_t rows, const Pool& pool,
       const Spare& spare = [](T*, bool*) {})
-      : k_(k), u_(k, k), numbers_(7, k), skip_(1, k) {
+      : k_(k), u_(std::in_place, k, k), numbers_(7, k), skip_(1, k) {
     Test(r, rows, pool);
     if (!deficient_) return;
     spare(&numbers_(4, 0), skip_.data);
@@ -55,7 +57,8 @@ class ScaledInverse {
   }
 
   bool deficient() const { return deficient_; }
-  View<const E> unit_inverse() const { return u_; }
+  View<const E> unit_inverse() const { return *u_; }
+  void ForgetUnitInverse() { u_.reset(); }
 
   // Writes or adds entries `begin` to `end` of a row, each times its column's scale.
   template <bool kAdd = false>
@@ -110,22 +113,23 @@ class ScaledInverse {
       lengths[j] = Sqrt(sums[j]);
     }
     Invert(r, pool);
-    Reduce(u_, false, add_energy);
+    Reduce(*u_, false, add_energy);
     for (int64_t j = 0; j < k_; ++j) deficient_ |= skip_(0, j) |= !(sums[j] < limits.inverse);
   }
 
   JAXHEAP_NOINLINE void Invert(View<const E> r, const Pool& pool) const {
+    const View<E> u = *u_;
     for (int64_t j = 0; j < k_; ++j) numbers_(1, j) = skip_(0, j) ? 0 : 1 / numbers_(3, j);
     for (int64_t i = 0; i < k_; ++i) {
-      ScaleRow(&r(i, 0), &u_(i, 0), i - i % kLanes<T>, k_);
-      std::memset(&u_(i, 0), 0, i * sizeof(E));
-      if (numbers_(1, i) == 0) u_(i, i) = One<E>();
+      ScaleRow(&r(i, 0), &u(i, 0), i - i % kLanes<T>, k_);
+      std::memset(&u(i, 0), 0, i * sizeof(E));
+      if (numbers_(1, i) == 0) u(i, i) = One<E>();
     }
-    InvertUpper<E>(u_, k_, pool);
+    InvertUpper<E>(u, k_, pool);
   }
 
   const int64_t k_;
-  const Array<E> u_;
+  std::optional<Array<E>> u_;
   const Array<T>
       numbers_;  // for each column: a power of two, the rest of its scale, a sum, a length
   const Array<bool> skip_;

@@ -29,6 +29,7 @@ template <class E>
 bool PreferTiles(const QrProblem& p, const Pool& pool, const Costs<E>& costs) {
   constexpr int64_t kSize = Costs<E>::kSize;
   if (p.n <= 12 || p.m > kLongColumn || p.r_rows != Min(p.m, p.n) || p.generators) return false;
+  if (p.r_rows > kManyStages) return false;
   const int64_t share = CeilDiv(p.batch, pool.threads);
   const bool full = share > 0.7 * CeilDiv(share, kSize) * kSize;
   return costs.prefer_lanes || (full && p.n <= 64 && p.m * p.n * sizeof(CellOf<E>) < 2.2e6);
@@ -46,7 +47,10 @@ void DirectQr(const QrProblem& p, const Pool& pool) {
   if (costs.prefer_lanes) {
     ForEachGroup<LanesQr<CellOf<E>>, CellOf<E>>(p, pool, costs.group);
   } else {
-    StripsQr<E>(p, pool, costs.matrix);
+    ForEachMatrix<E>(p.batch, p.m, k, pool, costs.matrix,
+                     [&](int64_t index, Stages<E>& stages, const Pool& threads) {
+                       StripsQr(p, index, stages, threads);
+                     });
   }
 }
 

@@ -15,8 +15,9 @@ void LargePushforward(const PushforwardProblem& p, int64_t index, const Pool& po
   const View<E> dr(static_cast<E*>(p.dr) + index * k * n, n, 1);
   const bool tall = m > k;
   const Array<E> x(k, k);
-  const ScaledInverse<E> inverse = InverseForDerivative<E>(q, r, {nullptr, 0, 0}, m, n, pool);
+  ScaledInverse<E> inverse = InverseForDerivative<E>(q, r, {nullptr, 0, 0}, m, n, pool);
   const RightFactor<E> divisor(inverse.unit_inverse(), k, k, Shape::kUpper, pool);
+  inverse.ForgetUnitInverse();
 
   // X, by way of dQ's memory, which then holds Ω.
   Correlate<E>(dr, q, true, da, m, k, n, pool);

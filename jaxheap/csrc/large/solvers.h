@@ -28,8 +28,12 @@ class LargeSolve {
     // With more columns in B, a QR of [A B] would let one of them spoil the others.
     if (columns_ == 1 && m_ > Max<int64_t>(2048, 32 * n_)) {
       EliminateInBlocks(pool);
+    } else if (m_ >= Max<int64_t>(1024, 8 * n_)) {
+      // The stages of a tall matrix take twice its memory, and those of a half stay nearer in cache.
+      Eliminate(0, m_ / 2, pool);
+      Eliminate(m_ / 2, m_, pool);
     } else {
-      Eliminate(pool);
+      Eliminate(0, m_, pool);
     }
     if (LacksFullRank<E>(r_, n_, m_, pool)) {
       const E nan = FromReal<E>(std::numeric_limits<T>::quiet_NaN());
@@ -53,21 +57,24 @@ class LargeSolve {
                  pool);
   }
 
-  void Eliminate(const Pool& pool) const {
+  // Takes in the rows from `top` to `bottom`, below the [R QᴴB] of any rows before them.
+  JAXHEAP_NOINLINE void Eliminate(int64_t top, int64_t bottom, const Pool& pool) const {
+    const int64_t kept = top > 0 ? n_ : 0, rows = kept + bottom - top;
     const bool rescales = m_ == n_ && !IsEven();
     const Array<T> scales(1, rescales ? n_ : 0);
     if (rescales) FindEquationScales<E>(a_, n_, Array<Bits<T>>(4, n_).data, scales.data);
 
-    const Memory memory(BytesFor<Stages<E>>(m_, n_));
+    const Memory memory(BytesFor<Stages<E>>(rows, n_));
     Arena arena(memory.data());
-    Stages<E> stages(arena, m_, n_);
+    Stages<E> stages(arena, rows, n_);
     stages.Reset();
     SharedProgress progress;
     const Partition<E, Cell> strips(width_);
     ParallelFor(
-        pool, strips.count, m_ * strips.width * sizeof(Cell), [&](int64_t task, char* scratch) {
-          const Strip<Cell> strip = StripIn(scratch, m_, strips, task);
-          Load(strip);
+        pool, strips.count, rows * strips.width * sizeof(Cell), [&](int64_t task, char* scratch) {
+          const Strip<Cell> strip = StripIn(scratch, rows, strips, task);
+          LoadStrip<E>(&r_(0, strip.first), width_, strip.end - strip.first, strip.cells.Rows(0, kept));
+          Load(top, {strip.cells.Rows(kept, rows - kept), strip.first, strip.end});
           for (int64_t i = 0; rescales && i < m_; ++i) {
             const auto scale = Splat<Vector<T>>(scales(0, i));
             strip.cells.Rows(i, 1).Update([&](Cell x) JAXHEAP_LAMBDA { return Times(x, scale); });
@@ -79,14 +86,14 @@ class LargeSolve {
         });
   }
 
-  void Load(Strip<Cell> strip) const {
+  void Load(int64_t top, Strip<Cell> strip) const {
     const int64_t count = strip.end - strip.first, own = Min(n_ - strip.first, count);
-    if (own <= 0) return LoadStrip(&b_(0, -own), columns_, count, strip.cells);
+    if (own <= 0) return LoadStrip(&b_(top, -own), columns_, count, strip.cells);
     const int64_t cells = CeilDiv(own, kLanes<T>);
-    LoadStrip(&a_(0, strip.first), n_, own, strip.cells.Cells(0, cells));
-    for (int64_t i = 0; own < count && i < m_; ++i) {
+    LoadStrip(&a_(top, strip.first), n_, own, strip.cells.Cells(0, cells));
+    for (int64_t i = 0; own < count && i < strip.cells.rows; ++i) {
       for (int64_t c = cells; c < strip.cells.width; ++c) strip.cells[i][c] = Cell();
-      for (int64_t j = own; j < count; ++j) SetEntry(strip.cells[i], j, b_(i, j - own));
+      for (int64_t j = own; j < count; ++j) SetEntry(strip.cells[i], j, b_(top + i, j - own));
     }
   }
 

@@ -39,38 +39,10 @@ Strip<CellOf<E>> StripIn(char* scratch, int64_t rows, const Partition<E, CellOf<
   return {{reinterpret_cast<CellOf<E>*>(scratch), rows, width, width}, first, end};
 }
 
+// Factorises matrix `index` of the batch, and leaves its stages. If `upside_down`, the stages take
+// the rows in reverse order, and Q is turned the right way up again.
 template <class E>
-void StripsQr(const QrProblem& p, const Pool& pool, double cycles) {
-  using Cell = CellOf<E>;
-  const int64_t k = Min(p.m, p.n);
-  const Partition<E, Cell> a_strips(p.n), q_strips(p.q ? p.r_rows : 0);
-  const size_t bytes = p.m * Max(a_strips.width, q_strips.width) * sizeof(Cell);
-
-  auto one = [&](int64_t index, Stages<E>& stages, const Pool& threads) {
-    SharedProgress progress;
-    auto keep = [&](int64_t j, int64_t stage, E entry) JAXHEAP_LAMBDA {
-      static_cast<E*>(p.generators)[(index * p.m + j) * k + stage] = entry;
-    };
-    ParallelFor(threads, a_strips.count + q_strips.count, bytes, [&](int64_t task, char* scratch) {
-      if (task < a_strips.count) {
-        const Strip<Cell> strip = StripIn(scratch, p.m, a_strips, task);
-        const int64_t columns = strip.end - strip.first;
-        const E* a = static_cast<const E*>(p.a) + index * p.m * p.n;
-        E* r = static_cast<E*>(p.r) + index * p.r_rows * p.n;
-        LoadStrip(a + strip.first, p.n, columns, strip.cells);
-        EliminateStrip(stages, strip, p.kinds, p.r_rows, progress, p.generators ? &keep : nullptr);
-        StoreStrip(strip.cells.Rows(0, p.r_rows), columns, r + strip.first, p.n);
-      } else {
-        const Strip<Cell> strip = StripIn(scratch, p.m, q_strips, task - a_strips.count);
-        E* q = static_cast<E*>(p.q) + index * p.m * p.r_rows;
-        progress.Await(Min(strip.end, k), k);
-        strip.cells.Clear();
-        FormStrip(stages, strip);
-        StoreStrip(strip.cells, strip.end - strip.first, q + strip.first, p.r_rows);
-      }
-    });
-  };
-  ForEachMatrix<E>(p.batch, p.m, k, pool, cycles, one);
-}
+void StripsQr(const QrProblem& p, int64_t index, Stages<E>& stages, const Pool& pool,
+              bool upside_down = false);
 
 }  // namespace jaxheap::JAXHEAP_ISA

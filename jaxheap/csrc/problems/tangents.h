@@ -17,7 +17,7 @@ struct PullbackProblem {
   int64_t batch, m, n;
   const void *q, *q_bar;  // m × k
   const void *r, *r_bar;  // k × n
-  void* a_bar;            // m × n
+  void* a_bar;            // m × n; may be q_bar itself, if that has this shape
 };
 
 }  // namespace jaxheap

@@ -162,6 +162,8 @@ JAXHEAP_INLINE RealOf<N> Magnitude(N x) {
 template <class N>
 JAXHEAP_INLINE RealOf<N> Sign(N x) {
   using R = RealOf<N>;
+  // A branch on the sign of one number would be mispredicted half the time.
+  if constexpr (kIsScalar<R>) return 1 - 2 * (Re(x) < 0);
   return Re(x) < R() ? Splat<R>(-1) : Splat<R>(1);
 }
 

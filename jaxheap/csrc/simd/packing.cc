@@ -122,5 +122,6 @@ template void MoveLanes<false, double>(double*, int64_t, int64_t, Doubles*, int6
   template void LoadStrip(const E*, int64_t, int64_t, Matrix<CellOf<E>>);           \
   template void StoreStrip<E>(Matrix<CellOf<E>>, int64_t, E*, int64_t);
 JAXHEAP_FOR_ELEMENTS(JAXHEAP_INSTANTIATE)
+#undef JAXHEAP_INSTANTIATE
 
 }  // namespace jaxheap::JAXHEAP_ISA

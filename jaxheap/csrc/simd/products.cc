@@ -101,5 +101,6 @@ JAXHEAP_NOINLINE void DivideByLower(View<Cell> y, int64_t rows, View<Cell> negat
   template void DivideByLower(View<CellOf<E>>, int64_t, View<CellOf<E>>, int64_t, \
                               const Reciprocal<CellOf<E>>*, bool);
 JAXHEAP_FOR_ELEMENTS(JAXHEAP_INSTANTIATE)
+#undef JAXHEAP_INSTANTIATE
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -35,7 +35,7 @@ JAXHEAP_INLINE Mask<V> NarrowStage(Cell* data, int64_t stride, int64_t k, char k
 
   const V norm = walk.Norm();
   Cell phase = KindPhase(kind, heaps[0], stages.owed_phase());
-  Cell close = Times(phase, 1 / norm);
+  Cell close = Times(phase, walk.InverseNorm());
   stages[k] = {walk.open(), close, lanes, false, kCareful};
   heaps[0] = Times(phase, norm);
   JAXHEAP_UNROLL
@@ -148,7 +148,7 @@ JAXHEAP_NOINLINE bool EliminateStrips(const Matrix<Cell>& a, int64_t r_rows, con
   Mask<RealOf<Cell>> unsafe = {};
   auto shortcut = [&](int64_t k, char kind, Matrix<Cell> cells) JAXHEAP_LAMBDA {
     // On so few columns, a pass of its own for the generator would take much of the time.
-    if (hasty && cells.width <= kInlineColumns && AlwaysCareful(a.rows, k)) {
+    if (hasty && cells.width <= kInlineColumns && AlwaysCareful(a.rows, stages.count(), k)) {
       WithConstant<kInlineColumns>(cells.width, [&](auto width) JAXHEAP_LAMBDA {
         unsafe |= SharedStage<width(), true>(cells.data, cells.stride, k, kind, stages);
       });
@@ -216,5 +216,6 @@ void FormLanes(const Stages<Cell>& stages, const Matrix<Cell>& q) {
                                const Matrix<Cell>&, bool);                               \
   template void FormLanes(const Stages<Cell>&, const Matrix<Cell>&);
 JAXHEAP_FOR_CELLS(JAXHEAP_INSTANTIATE)
+#undef JAXHEAP_INSTANTIATE
 
 }  // namespace jaxheap::JAXHEAP_ISA

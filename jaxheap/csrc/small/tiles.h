@@ -54,7 +54,7 @@ class TiledQr {
       unsafe |= walks_[k].Unsafe();
       const V norm = walks_[k].Norm();
       Cell phase = KindPhase(kinds ? kinds[k] : 'M', pivots_[k], owed);
-      closes_[k] = Times(phase, 1 / norm);
+      closes_[k] = Times(phase, walks_[k].InverseNorm());
       a[k][k] = Times(Times(phase, norm), units_[k]);
     }
     const Cell* const closes = closes_;
@@ -167,7 +167,7 @@ class TiledQr {
       int64_t k = 0;
       // The first stage is careful if the columns are not short. A run starts at a tile's top.
       Cell* const highs = highs_ + (left - Start(n, kColumns));
-      const bool carry = top > 0 && AlwaysCareful(m_, 0) && StartsRun(m_, top);
+      const bool carry = top > 0 && AlwaysCareful(m_, count, 0) && StartsRun(m_, top);
       for (int c = Max<int64_t>(1 - left, 0); carry && c < kColumns; ++c)
         Carry(all, highs[c], sums[c]);
       if (earlier > 0) {

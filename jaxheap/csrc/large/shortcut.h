@@ -4,6 +4,9 @@
 #pragma once
 
 #include "heap/path_qr.h"
+#include "large/layouts.h"
+#include "large/strong.h"
+#include "simd/run.h"
 
 namespace jaxheap::JAXHEAP_ISA::paths {
 
@@ -30,55 +33,64 @@ bool ClearlyRegular(const E* r, int64_t k, int64_t n) {
   return true;
 }
 
-// The reduced positive factors on the weak path, or R alone.
+// The reduced positive factors, and for each matrix the phases of diag(R) on the strong path. Where
+// those are unknown, the first is zero.
 template <class E>
-void WeakQr(int64_t batch, int64_t m, int64_t n, const void* a, void* r, void* q,
-            const Pool& pool) {
-  constexpr bool kSingle = kIsSingle<RealOf<E>>;
-  QrProblem p{};
-  p.batch = batch, p.m = m, p.n = n, p.r_rows = Min(m, n), p.a = a, p.r = r, p.q = q;
-  RunOn<Isa::JAXHEAP_ISA>(
-      kIsComplex<E> ? (kSingle ? kComplex64 : kComplex128) : (kSingle ? kFloat32 : kFloat64), p,
-      pool);
+void UpsideDownQr(const QrProblem& p, const char* kinds, View<E> phases, const Pool& pool) {
+  const int64_t k = Min(p.m, p.n);
+  ForEachMatrix<E>(p.batch, p.m, k, pool, Costs<E>(p.batch, p.m, k, p.n).matrix,
+                   [&](int64_t index, Stages<E>& stages, const Pool& threads) {
+                     StripsQr(p, index, stages, threads, /*upside_down=*/true);
+                     if (!StrongPhases(stages, kinds, &phases(index, 0))) phases(index, 0) = E();
+                   });
 }
 
-// Gives the positive factors of one tall matrix the phases of their kinds. The pivots on the tree
-// path do not depend on the lowest rows. Those on the strong path depend on the rows below the top
+// The phases of diag(R) for one matrix with m ≥ n, by way of R's memory. The pivots on the tree path
+// do not depend on the lowest rows. Those on the strong path depend on the rows below the top
 // square only through the R of those rows.
 template <class E>
-void ImposePhases(const PathQrProblem& p, int64_t index, const Pool& pool) {
+void FindPhases(const PathQrProblem& p, int64_t index, E* phases, const Pool& pool) {
   const int64_t m = p.m, n = p.n;
   const E* a = static_cast<const E*>(p.a) + index * m * n;
-  const Array<E> stack(2 * n, n), triangle(n, n);
-  PathQrProblem small{1, 2 * n, n, n, p.path, p.kinds, stack.data, triangle.data, nullptr};
+  E* r = static_cast<E*>(p.r) + index * n * n;
+  const Array<E> stack(p.path == Path::kTree ? 0 : 2 * n, n);
+  PathQrProblem small{1, 2 * n, n, n, p.path, p.kinds, stack.data, r, nullptr};
   if (p.path == Path::kTree) {
     small.m = Min(m, RowsBehindPivot(n - 1)), small.a = a, small.phases_only = true;
   } else {
     std::memcpy(stack.data, a, n * n * sizeof(E));
-    WeakQr<E>(1, m - n, n, a + n * n, &stack(n, 0), nullptr, pool);
+    RunKernel<E>(QrProblem{1, m - n, n, n, nullptr, a + n * n, &stack(n, 0), nullptr, nullptr},
+                 pool);
   }
   ByRotations<E>(small, pool);
+  for (int64_t i = 0; i < n; ++i) phases[i] = Phase(r[i * n + i]);
+}
 
+// Moves phases from the positive Q of one matrix into its R.
+template <class E>
+void ImposePhases(const PathQrProblem& p, int64_t index, const E* phases, const Pool& pool) {
+  const int64_t m = p.m, n = p.n, k = Min(m, n);
   // Repeated, so that a run of whole rows of Q is also one of whole cells.
-  constexpr int64_t kSide = kLanes<RealOf<E>>, kRows = 256 * kSide;
-  const Array<E> conjugates(kSide, n);
-  E* r = static_cast<E*>(p.r) + index * n * n;
-  for (int64_t i = 0; i < n; ++i) {
-    E phase = Phase(triangle(i, i));
+  constexpr int64_t kSide = kLanes<RealOf<E>>;
+  const Array<E> conjugates(kSide, k);
+  E* r = static_cast<E*>(p.r) + index * k * n;
+  for (int64_t i = 0; i < k; ++i) {
+    E phase = phases[i];
     for (int64_t j = i; j < n; ++j) r[i * n + j] = Mul(phase, r[i * n + j]);
     for (int64_t copy = 0; copy < kSide; ++copy) conjugates(copy, i) = Conj(phase);
   }
   if (!p.q) return;
-  ParallelFor(WorthWaking(pool, 0.1 * sizeof(E) * m * n), CeilDiv(m, kRows), 0,
+  const int64_t per_task = CeilDiv(4096, k) * kSide;
+  ParallelFor(WorthWaking(pool, 0.1 * sizeof(E) * m * k), CeilDiv(m, per_task), 0,
               [&](int64_t task, char*) {
-                E* q = static_cast<E*>(p.q) + (index * m + task * kRows) * n;
-                int64_t rows = Min(kRows, m - task * kRows);
-                for (; rows >= kSide; rows -= kSide, q += kSide * n) {
-                  for (int64_t at = 0; at < kSide * n; at += kSide) {
+                E* q = static_cast<E*>(p.q) + (index * m + task * per_task) * k;
+                int64_t rows = Min(per_task, m - task * per_task);
+                for (; rows >= kSide; rows -= kSide, q += kSide * k) {
+                  for (int64_t at = 0; at < kSide * k; at += kSide) {
                     StoreCell(Mul(LoadCell(conjugates.data + at), LoadCell(q + at)), q + at);
                   }
                 }
-                for (int64_t at = 0; at < rows * n; ++at) q[at] = Mul(conjugates.data[at], q[at]);
+                for (int64_t at = 0; at < rows * k; ++at) q[at] = Mul(conjugates.data[at], q[at]);
               });
 }
 
@@ -87,23 +99,30 @@ void Decompose(const PathQrProblem& p, const Pool& pool) {
   const int64_t k = Min(p.m, p.n);
   bool positive = true;
   for (int64_t j = 0; j < k; ++j) positive &= p.kinds[j] == 'M';
+  // The choice depends on the shape alone, so that a result does not depend on its batch.
   const bool tall = p.m >= Max<int64_t>(512, 4 * p.n);
-  if (p.r_rows != k || !(positive || tall)) return ByRotations<E>(p, pool);
-  WeakQr<E>(p.batch, p.m, p.n, p.a, p.r, p.q, pool);
+  const bool upside_down = !positive && p.path == Path::kStrong && k >= 96 && !tall;
+  if (p.r_rows != k || !(positive || upside_down || tall)) return ByRotations<E>(p, pool);
+
+  const Array<E> phases(positive ? 0 : p.batch, k);
+  const Team team = ShareOut(pool, p.batch, p.m * p.n * (5 + 0.1 * sizeof(E) * k));
+  ParallelFor(team.across, tall && !positive ? p.batch : 0, 0,
+              [&](int64_t b, char*) { FindPhases(p, b, &phases(b, 0), team.within); });
+  const QrProblem weak{p.batch, p.m, p.n, k, nullptr, p.a, p.r, p.q, nullptr};
+  upside_down ? UpsideDownQr<E>(weak, p.kinds, phases, pool) : RunKernel<E>(weak, pool);
 
   const int64_t a_size = p.m * p.n, r_size = k * p.n, q_size = p.q ? p.m * k : 0;
   const Array<int64_t> doubtful(1, p.batch);
   PathQrProblem rest = p;
   rest.batch = 0;
   for (int64_t b = 0; b < p.batch; ++b) {
-    if (!ClearlyRegular(static_cast<E*>(p.r) + b * r_size, k, p.n)) doubtful(0, rest.batch++) = b;
+    const bool known = positive || Magnitude(phases(b, 0)) != 0;
+    if (known && ClearlyRegular(static_cast<E*>(p.r) + b * r_size, k, p.n)) continue;
+    doubtful(0, rest.batch++) = b;
   }
   if (rest.batch == p.batch) return ByRotations<E>(p, pool);
-  if (!positive) {
-    const Team team = ShareOut(pool, p.batch, p.m * p.n * (5 + 0.1 * sizeof(E) * p.n));
-    ParallelFor(team.across, p.batch, 0,
-                [&](int64_t index, char*) { ImposePhases<E>(p, index, team.within); });
-  }
+  ParallelFor(team.across, positive ? 0 : p.batch, 0,
+              [&](int64_t b, char*) { ImposePhases(p, b, &phases(b, 0), team.within); });
   if (rest.batch == 0) return;
 
   const Array<E> a(rest.batch, a_size), r(rest.batch, r_size), q(rest.batch, q_size);

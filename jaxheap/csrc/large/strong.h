@@ -1,0 +1,40 @@
+// The strong path is the weak path on the rows in reverse order, but for a phase on each row: its
+// heap starts at the bottom, and each row that it passes moves down one place. So the generators of
+// the weak stages tell the phases that heap/polar.h would have found.
+#pragma once
+
+#include "heap/polar.h"
+#include "heap/stages.h"
+
+namespace jaxheap::JAXHEAP_ISA::paths {
+
+// The phases of diag(R), from the weak stages of the upturned matrix. False if a stage rotates.
+template <class E>
+bool StrongPhases(const Stages<E>& stages, const char* kinds, E* phases) {
+  const int64_t m = stages.rows();
+  const Array<RealOf<E>> parts(2, m);
+  const Plane<E> owed{&parts(0, 0), &parts(1, 0)};  // by place on the strong path
+  const Array<E> twists(1, m);  // a row in polar form, over the same row on the weak path
+  for (int64_t i = 0; i < m; ++i) owed.Set(i, twists(0, i) = One<E>());
+  for (int64_t k = 0; k < stages.count(); ++k) {
+    if (stages[k].rotates) return false;
+    const Step<E>* steps = stages.steps(k, k + 1);
+    for (int64_t i = k, place = m - 1; i < m; ++i, --place) {
+      // This has the phase of the generator's conjugate.
+      E gather = i == k ? stages[k].open : steps[i - k - 1].gather, &twist = twists(0, i);
+      if (Magnitude(gather) == 0) {
+        twist = Negative(PhaseProduct(owed[place], twist));
+        owed.Set(place, One<E>());
+      } else {
+        E phase = Phase(gather);
+        owed.Set(place, PhaseProduct(owed[place], Mul(twist, Conj(phase))));
+        twist = Negative(phase);
+      }
+    }
+    LeavePhases(Route(Path::kStrong, m - k), kinds[k], owed.From(k));
+    phases[k] = owed[k];
+  }
+  return true;
+}
+
+}  // namespace jaxheap::JAXHEAP_ISA::paths
