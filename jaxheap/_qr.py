@@ -90,7 +90,6 @@ def _factors(a: Array, plan: Plan, mirror: bool, pivoting: bool) -> tuple[Array,
     return rules.qr(a, plan)
 
 
-@checks.jit_with_checks
 def _decompose(
     a: Any,
     triangle: str,
@@ -113,6 +112,9 @@ def _decompose(
     if mode == triangle:
         return factors[0]
     return QRResult(*factors) if triangle == "r" else QLResult(*factors)
+
+
+_decomposer = checks.by_options(_decompose)
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3))
@@ -235,7 +237,12 @@ def qr(
         >>> print(jh.qr(jnp.array([[3.0, 2.0], [4.0, 11.0]]), pivoting=True).P)
         [1 0]
     """
-    return _decompose(a, "r", mode, kind, path, method, autodiff, pivoting)
+    options = "r", mode, kind, path, method, autodiff, pivoting
+    try:
+        run = _decomposer(type(a), *options)
+    except TypeError:  # An option, such as a list of kinds, cannot be hashed.
+        run = None
+    return run(a) if run else _decompose(a, *options)
 
 
 @overload
@@ -291,4 +298,9 @@ def ql(
         [[ 5.  0.]
          [10.  5.]]
     """
-    return _decompose(a, "l", mode, kind, path, method, autodiff, False)
+    options = "l", mode, kind, path, method, autodiff, False
+    try:
+        run = _decomposer(type(a), *options)
+    except TypeError:  # An option, such as a list of kinds, cannot be hashed.
+        run = None
+    return run(a) if run else _decompose(a, *options)

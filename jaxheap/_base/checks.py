@@ -13,27 +13,25 @@ FLOATS = ("float16", "bfloat16", "float32", "float64", "complex64", "complex128"
 _ALLOWED = f"{', '.join(FLOATS)}, an integer or bool"
 
 
-def jit_with_checks(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function(array, *options)` together with its checks, where its arguments allow.
+def by_options(function: Callable[..., Any]) -> Callable[..., Callable[[Any], Any]]:
+    """From `function(array, *options)` to a lookup, by the array's type and hashable options, of a
+    function of the array. That is compiled together with its checks, where the arguments allow.
 
-    The checks then run once for each shape. On a small matrix they take longer than the work.
+    The checks then run once for each shape. On a small matrix they take longer than the work, and
+    so would a wrapper in Python.
     """
 
-    @functools.lru_cache(maxsize=256)
-    def compiled(*options: Any) -> Callable[[Array], Any]:
-        def with_options(array: Array) -> Any:
+    @functools.lru_cache(maxsize=256, typed=True)
+    def lookup(array_type: type, *options: Any) -> Callable[[Any], Any]:
+        def with_options(array: Any) -> Any:
             return function(array, *options)
 
         with_options.__name__ = function.__name__
-        return jax.jit(with_options, inline=True)
+        if issubclass(array_type, Array | jax.core.Tracer) and {*map(type, options)} <= {str, bool}:
+            return jax.jit(with_options, inline=True)
+        return with_options
 
-    @functools.wraps(function)
-    def call(array: Any, *options: Any) -> Any:
-        if isinstance(array, Array) and {*map(type, options)} <= {str, bool}:
-            return compiled(*options)(array)
-        return function(array, *options)
-
-    return call
+    return lookup
 
 
 def choice(name: str, value: Any, allowed: Sequence[Any]) -> None:

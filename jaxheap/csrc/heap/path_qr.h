@@ -11,7 +11,7 @@ namespace jaxheap::JAXHEAP_ISA::paths {
 template <class N>
 int64_t StripCells(int64_t columns) {
   const int64_t least = kIsComplex<N> ? 2 : 4;
-  return Max(least, Min(columns / kPerCell<N> / 4, 2 * least));
+  return Max(least, Min(columns / kPerCell<N> / 4, 4 * least));
 }
 
 // Generates the stages of the strip that has the columns from `first` to `end`. `ready` counts the

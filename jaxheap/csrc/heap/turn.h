@@ -1,6 +1,8 @@
 // Applying a stage in polar form, or undoing it, on some cells of every row.
 #pragma once
 
+#include <initializer_list>
+
 #include "heap/polar.h"
 
 namespace jaxheap::JAXHEAP_ISA::paths {
@@ -14,12 +16,12 @@ JAXHEAP_INLINE Cell Scaled(Factor factor, Cell x) {
     return Times(x, factor);
   }
 }
-template <class Factor, class Cell>
+template <bool kNegate = false, bool kConjugate = false, class Factor, class Cell>
 JAXHEAP_INLINE Cell AddScaled(Factor factor, Cell x, Cell sum) {
   if constexpr (kIsComplex<Factor>) {
-    return MulAdd(factor, x, sum);
+    return MulAdd<kNegate, kConjugate>(factor, x, sum);
   } else {
-    return PartByPart([&](auto a, auto b) JAXHEAP_LAMBDA { return Fma(factor, a, b); }, x, sum);
+    return PartByPart([&](auto a, auto b) JAXHEAP_LAMBDA { return Fma<kNegate>(factor, a, b); }, x, sum);
   }
 }
 
@@ -39,29 +41,36 @@ JAXHEAP_INLINE auto WithPhase(V x, Plane<N> phase, int64_t j) {
   }
 }
 
-template <bool kUndo, bool kFirstLeaf, bool kSecondLeaf, class N, class Cell>
-JAXHEAP_NOINLINE void TurnLegAs(const PolarStage<N>& stage, const Leg& steps,
-                                const Matrix<Cell>& matrix) {
+// The step on rows i and j, or its inverse, as a function of one cell from each.
+template <bool kUndo, bool kFirstLeaf, bool kSecondLeaf, class N>
+JAXHEAP_INLINE auto StepOn(const PolarStage<N>& stage, int64_t i, int64_t j) {
+  using Cell = CellFor<N>;
   using V = RealOf<Cell>;
+  const V c = Splat<V>(stage.cosine[j]), s = Splat<V>(stage.sine[j]);
+  auto ii = WithPhase<kFirstLeaf>(c, stage.phase, i), ji = WithPhase<kFirstLeaf>(s, stage.phase, i);
+  auto ij = WithPhase<kSecondLeaf>(s, stage.phase, j), jj = WithPhase<kSecondLeaf>(c, stage.phase, j);
+  return [=](Cell& first, Cell& second) mutable JAXHEAP_LAMBDA {
+    Cell x = first, y = second;
+    if constexpr (kUndo) {
+      first = AddScaled<true, true>(ji, y, Scaled(Conj(ii), x));
+      second = AddScaled<false, true>(ij, x, Scaled(Conj(jj), y));
+    } else {
+      first = AddScaled(ij, y, Scaled(ii, x));
+      second = AddScaled<true>(ji, x, Scaled(jj, y));
+    }
+  };
+}
+
+template <bool kUndo, bool kFirstLeaf, bool kSecondLeaf, class N, class Cell>
+JAXHEAP_NOINLINE void TurnLegAs(const PolarStage<N>& given, const Leg& steps,
+                                const Matrix<Cell>& matrix) {
+  const PolarStage<N> stage = given;
   const Leg leg = steps;
   const Matrix<Cell> cells = matrix;
-  const auto cosine = stage.cosine, sine = stage.sine;
-  const Plane<N> phase = stage.phase;
   for (int64_t t = 0, i = leg.i, j = leg.j; t < leg.count; ++t, i += leg.di, j += leg.dj) {
-    const V c = Splat<V>(cosine[j]), s = Splat<V>(sine[j]);
-    auto ii = WithPhase<kFirstLeaf>(c, phase, i), ji = WithPhase<kFirstLeaf>(-s, phase, i);
-    auto ij = WithPhase<kSecondLeaf>(s, phase, j), jj = WithPhase<kSecondLeaf>(c, phase, j);
+    auto step = StepOn<kUndo, kFirstLeaf, kSecondLeaf>(stage, i, j);
     Cell *first = cells[i], *second = cells[j];
-    for (int64_t w = 0; w < cells.width; ++w) {
-      Cell x = first[w], y = second[w];
-      if constexpr (kUndo) {
-        first[w] = AddScaled(Conj(ji), y, Scaled(Conj(ii), x));
-        second[w] = AddScaled(Conj(ij), x, Scaled(Conj(jj), y));
-      } else {
-        first[w] = AddScaled(ij, y, Scaled(ii, x));
-        second[w] = AddScaled(ji, x, Scaled(jj, y));
-      }
-    }
+    for (int64_t w = 0; w < cells.width; ++w) step(first[w], second[w]);
   }
 }
 
@@ -77,6 +86,51 @@ template <class N, class Cell>
 JAXHEAP_INLINE void TurnLone(const PolarStage<N>& stage, bool undo, const Matrix<Cell>& cells) {
   const int64_t j = stage.route.Lone();
   if (j >= 0) ScaleRow(undo ? Conj(stage.phase[j]) : stage.phase[j], cells[j], cells.width);
+}
+
+// Two levels of the tree in one pass, which saves a third of the loads and stores. They work on
+// every d-th row from `top` to `bottom`, four rows at a time.
+template <bool kUndo, bool kLeaves, class N, class Cell>
+JAXHEAP_NOINLINE void TurnFours(const PolarStage<N>& given, const Matrix<Cell>& matrix, int64_t top,
+                                int64_t bottom, int64_t d) {
+  const PolarStage<N> stage = given;
+  const Matrix<Cell> cells = matrix;
+  int64_t i = top;
+  for (; i + 3 * d < bottom; i += 4 * d) {
+    auto upper = StepOn<kUndo, kLeaves, kLeaves>(stage, i, i + d);
+    auto lower = StepOn<kUndo, kLeaves, kLeaves>(stage, i + 2 * d, i + 3 * d);
+    auto both = StepOn<kUndo, false, false>(stage, i, i + 2 * d);
+    const int64_t gap = d * cells.stride;
+    for (Cell *at = cells[i], *const end = at + cells.width; at != end; ++at) {
+      Cell a = at[0], b = at[gap], c = at[2 * gap], e = at[3 * gap];
+      if (kUndo) both(a, c);
+      upper(a, b), at[gap] = b;
+      lower(c, e), at[3 * gap] = e;
+      if (!kUndo) both(a, c);
+      at[0] = a, at[2 * gap] = c;
+    }
+  }
+  for (int64_t level : {kUndo, !kUndo}) {
+    const int64_t j = i + (d << level);
+    if (j < bottom) TurnLeg<kUndo>(stage, {i, j, 0, 0, 1, j == i + 1, j == i + 1}, cells);
+  }
+}
+
+// The tree's lowest levels go one block of rows at a time, while that is in cache.
+template <bool kUndo, class N, class Cell>
+JAXHEAP_INLINE void TurnTree(const PolarStage<N>& stage, const Matrix<Cell>& cells) {
+  constexpr int64_t kBlock = 64;
+  auto climb = [&](int64_t top, int64_t bottom, int64_t least) {
+    int64_t most = least;
+    while (4 * most < bottom - top) most *= 4;
+    for (int64_t rising = least, falling = most; rising <= most; rising *= 4, falling /= 4) {
+      const int64_t d = kUndo ? falling : rising;
+      (d == 1 ? TurnFours<kUndo, true, N, Cell> : TurnFours<kUndo, false, N, Cell>)(stage, cells, top, bottom, d);
+    }
+  };
+  if (kUndo) climb(0, cells.rows, kBlock);
+  for (int64_t top = 0; top < cells.rows; top += kBlock) climb(top, Min(top + kBlock, cells.rows), 1);
+  if (!kUndo) climb(0, cells.rows, kBlock);
 }
 
 // On the weak and strong paths one heap passes all the rows, and rounding it at each would add up.
@@ -141,7 +195,9 @@ JAXHEAP_NOINLINE void Turn(const PolarStages<N>& stages, int64_t k, const Matrix
   const PolarStage<N> stage = stages.Above(matrix.rows, k);
   const Matrix<Cell> cells = matrix.Rows(k, stage.route.rows);
   if (!kUndo) TurnLone(stage, false, cells);
-  if (stage.route.path != Path::kTree && stage.route.rows > kLongChain) {
+  if (stage.route.path == Path::kTree) {
+    TurnTree<kUndo>(stage, cells);
+  } else if (stage.route.rows > kLongChain) {
     for (int64_t c = 0; c < cells.width; c += kChainCells) {
       TurnChain<kUndo>(stage, cells.Cells(c, Min(kChainCells, cells.width - c)));
     }

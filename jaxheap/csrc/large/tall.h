@@ -109,8 +109,9 @@ template <class E>
 void Qr(const QrProblem& p, const Pool& pool) {
   // A multiple of n, so that the blocks of a stack start at a triangle's top and have pivots. An
   // odd one, so that blocks do not lie a large power of two apart.
-  const int64_t block_rows = p.n * (Max<int64_t>(128 / p.n, 7) | 1);
-  if (p.generators || p.r_rows != p.n || p.m <= Max<int64_t>(2048, 32 * p.n)) {
+  const int64_t block_rows = p.n * (Max<int64_t>(224 / p.n, 7) | 1);
+  const int64_t most = Max<int64_t>(2048, (p.m > kVeryLongColumn ? 14 : 32) * p.n);
+  if (p.generators || p.r_rows != p.n || p.m <= most) {
     return DirectQr<E>(p, pool);
   }
   const Team team = ShareOut(pool, p.batch, ProductCycles<E>(p.m, p.n, 4 * p.n));
