@@ -120,7 +120,8 @@ def lstsq(
             pseudo-inverse at constant rank.
         rtol: With pivoting, the rows of R are dropped from the first R[i, i] ≤ rtol·R[0, 0] on; 0
             drops only exact zeros. The default is (16 + min(m, n))·ε for the dtype of a, and
-            √min(m, n)·ε/2 in half precision. One number, or one for each matrix.
+            √min(m, n)·ε/2 in half precision. One number, or one for each matrix. A JAX array's
+            values are not checked: one that is negative or NaN gives NaN.
         damping: A real λ, to minimise ‖ax − b‖² + λ²‖x‖². Its axes broadcast with the batch axes.
         method: "auto", "scan", "analytic" or "native", as in `qr`.
 

@@ -232,6 +232,24 @@ def test_gradient_of_gradient_through_a_scan():
     assert_close(run(a)[1], slope(lambda a: np.asarray(run(a)[0]), a, da), SLOPE_TOLERANCE)
 
 
+@pytest.mark.parametrize("shape", [(9, 5, 5), (150, 110), (110, 110)])
+def test_a_cotangent_survives_the_gradient_that_may_be_written_over_it(shape):
+    a, q_bar = gaussian(shape), gaussian(shape, seed=1)
+
+    def gradient(a, q_bar, qr):
+        return jax.vjp(lambda a: qr(a)[0], a)[1](q_bar)[0]
+
+    def positive(a):
+        q, r = jnp.linalg.qr(a)
+        return (q * jnp.sign(jnp.diagonal(r, axis1=-2, axis2=-1))[..., None, :],)
+
+    expected, tolerance = gradient(a, q_bar, positive), 100 * np.linalg.cond(a).max() * eps(a.dtype)
+    given = jnp.array(q_bar)
+    run = jax.jit(lambda a, q_bar: [gradient(a, x, jh.qr) for x in (q_bar, 2 * q_bar)])
+    assert_close(run(a, given), [expected, 2 * expected], tolerance)
+    np.testing.assert_array_equal(given, q_bar)
+
+
 def largest_array(jaxpr):
     sizes = [getattr(x.aval, "size", 0) for equation in jaxpr.eqns for x in equation.outvars]
     return max([*sizes, *map(largest_array, jax.extend.core.subjaxprs(jaxpr))], default=0)

@@ -51,8 +51,8 @@ def test_adaptive_filter_learns_the_best_forgetting_factor(capsys, tmp_path):
 
 
 @needs_native
-def test_residual_is_no_worse_than_lapack_on_the_papers_matrices():
+def test_residual_is_below_lapacks_on_the_papers_matrices():
     table = runpy.run_path(str(EXAMPLES / "precision_table.py"))
     ratios = [np.divide(*table["residuals"](n, 9)) for n in table["PAPER"]]
     assert len(ratios) == 12
-    assert statistics.geometric_mean(ratios) <= 1 and max(ratios) <= 2
+    assert statistics.geometric_mean(ratios) <= 0.8 and max(ratios) <= 1.2

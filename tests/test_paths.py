@@ -88,14 +88,27 @@ def test_tall_matrices_take_their_phases_from_few_rows(path, kind, n, dtype):
     assert_close(jh.qr(a, kind=kind, path=path), expected, 1000 * eps(dtype))
 
 
+@pytest.mark.parametrize(
+    ("path", "kind", "shape", "dtype"),
+    cases(covering(PATHS[1:], KINDS[1:], [(97, 97), (263, 96), (96, 109)], [REAL, COMPLEX])),
+)
+def test_large_matrices_keep_the_phases_of_their_path(path, kind, shape, dtype):
+    """The strong path finds them from weak stages, and the tree takes two levels at a time."""
+    kind, a = letters(kind, *shape), gaussian((4, *shape), dtype)
+    # Zeros in generators, a zero pivot at the bottom, and lost rank.
+    a[1, 3:40:3, :5], a[2, -1, 0], a[3, :, 7] = 0, 0, 0
+    expected = stacked([reference_by_rows(x, kind, path) for x in a])
+    assert_close(jh.qr(a, kind=kind, path=path), expected, 1000 * max(shape) * eps(dtype))
+
+
 def reference_by_rows(a, kind, path):
     """`reference.qr` without its m × m matrices."""
     (m, n), r, steps = a.shape, a.copy(), []
-    for k, letter in enumerate((kind * n)[:n]):
+    for k, letter in enumerate((kind * n)[: min(m - 1, n)]):
         for pair in k + np.array(reference.pairs(m - k, path)):
             steps.append((pair, reference.rotation(*r[pair, k], letter)))
             r[pair] = steps[-1][1] @ r[pair]
-    q = np.eye(m, n, dtype=a.dtype)
+    q = np.eye(m, min(m, n), dtype=a.dtype)
     for pair, step in steps[::-1]:
         q[pair] = dagger(step) @ q[pair]
     return q, np.triu(r[:n])

@@ -125,6 +125,26 @@ def test_the_first_of_equal_columns_is_taken(method):
     np.testing.assert_array_equal(jh.qr(a, "r", pivoting=True, method=method)[1], expected)
 
 
+@pytest.mark.parametrize("dtype", cases([(np.float32,), (COMPLEX,)], [(REAL,), (np.complex64,)]))
+def test_very_tall_matrices_keep_their_ties_rank_and_heavy_rows(dtype):
+    m, n = 3000, 12
+    groups = np.eye(n, dtype=dtype)[np.arange(m) % n]
+    signs = np.sign(gaussian((m, n - 2))).astype(dtype)
+    repeated = (signs * np.arange(n, 2, -1))[:, [0, *range(n - 2), 1]].astype(dtype)
+    stiff = gaussian((m, n), dtype, 1)
+    stiff[-3:] /= eps(dtype)
+    a = np.array([groups, repeated, stiff])
+    q, r, p = jh.qr(a, pivoting=True)
+    np.testing.assert_array_equal(p[0], np.arange(n))
+    assert p[1, 0] == 0 and sorted(p[1, :-2].tolist()) == [0, *range(2, n - 1)]
+    assert residual_ratios(in_order(a, p), q, r).max() < THRESHOLD
+    assert_close(dagger(double(q)) @ double(q), np.array([np.eye(n)] * 3), 100 * eps(dtype))
+    # Ones are the shortest solution, since equal columns share theirs evenly.
+    b = double(a).sum(axis=2, keepdims=True).astype(dtype)
+    x = jh.lstsq(a, b, pivoting=True, rtol=np.array([1e-4, 1e-4, 0]))
+    assert_close(x, np.ones((3, n, 1)), 1000 * eps(dtype))
+
+
 @pytest.mark.parametrize(("kind", "path"), cases([("G", "weak")], [("T", "tree"), ("M", "strong")]))
 def test_other_kinds_and_paths_factor_the_same_columns(kind, path):
     a = gaussian((5, 3), COMPLEX)
@@ -272,6 +292,19 @@ def test_the_default_rtol_finds_the_rank(method, dtype, count, shape):
     rank = np.asarray(jh.factorize(a, pivoting=True, method=method).rank)
     assert clear.mean() > 0.9
     assert np.flatnonzero((rank != expected) & clear).tolist() == []
+
+
+def test_a_traced_rtol_that_is_not_allowed_gives_nan():
+    a, b = gaussian((3, 4, 2)), gaussian(4, seed=1)
+
+    @quick
+    def run(rtol):
+        options = {"pivoting": True, "rtol": rtol}
+        return jh.lstsq(a, b, **options), jh.factorize(a, **options).solve(b)
+
+    for x in run(np.array([np.nan, -1, 0])):
+        assert np.isnan(x[:2]).all()
+        assert_close(x[2], np.linalg.pinv(a[2]) @ b, 100 * eps(REAL))
 
 
 def test_rtol_is_relative_to_the_first_pivot_and_may_be_traced():

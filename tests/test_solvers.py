@@ -78,6 +78,14 @@ def test_right_hand_sides_broadcast_as_in_numpy(a_batch, b_shape):
     assert_close(actual, [np.linalg.solve(a, b)] * 2, 30 * eps(REAL))
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_a_tall_system_whose_first_half_lacks_full_rank(dtype):
+    a, b = gaussian((2, 1101, 9), dtype), gaussian((2, 1101, 3), dtype, 1)
+    a[1, :600, 4] = 0
+    expected = np.linalg.pinv(a.astype(np.complex128)) @ b
+    assert_close(jax.lax.map(lambda xs: jh.lstsq(*xs), (a, b)), expected, 100 * eps(dtype))
+
+
 def test_a_factorisation_is_a_small_pytree():
     a, b = gaussian((2, 200, 3)), gaussian((4, 200), seed=1)
     f = jh.factorize(a)

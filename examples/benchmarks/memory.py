@@ -1,4 +1,4 @@
-"""The peak memory of a call beside its peer's, for the rows of the benchmark. Needs Linux and glibc.
+"""The peak memory of a call beside its peer's, for the benchmark's rows. Needs Linux and glibc.
 
 A peak is the growth of the resident size during one call: results, XLA's temporaries and the
 kernel's scratch. Linux counts it to within about 0.3 MB.

@@ -141,8 +141,9 @@ def factor_with_pivoting(a: Array, rtol: Array | None, method: str) -> System:
     """The system of any matrix, without the rows of R that `rtol` drops."""
     (m, n), a = a.shape, stop_gradient(a)
     r, generators, rows, columns = pivoted.factor(a, method)
-    pivots = Pivots(rows, columns, pivoted.rank(r, pivoted.tolerance(a, rtol)))
-    own, spoilt = Factors.of(r, generators), ~jnp.isfinite(r).all()
+    rtol = pivoted.tolerance(a, rtol)
+    pivots = Pivots(rows, columns, pivoted.rank(r, rtol))
+    own, spoilt = Factors.of(r, generators), ~(jnp.isfinite(r).all() & (rtol >= 0))
     if a.size == 0:
         return System(own, None, spoilt, None, pivots)
     t = _trapezoid(r, pivots.rank)

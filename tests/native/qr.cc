@@ -92,6 +92,13 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
                    [&](E x, E y) { return std::abs(x - y) <= tolerance; }),
         "a missing cotangent counts as zero");
 
+  if (m >= n) {
+    Batch<E> both = q_bar;
+    Run<E>(PullbackProblem{count, m, n, q.data(), both.data(), r.data(), nullptr, both.data()},
+           threads.pool);
+    Check(conjugate(both).entries == absent, "the gradient may take the place of Q̄");
+  }
+
   // Along dA = A, R only grows. In general, ⟨Q̄, dQ⟩ + ⟨R̄, dR⟩ = ⟨Ā, dA⟩.
   Batch<E> da = Random<E>(count, m, n), dq{count, m, k}, dr{count, k, n};
   Run<E>(PushforwardProblem{count, m, n, q.data(), r.data(), a.data(), dq.data(), dr.data()},

@@ -95,6 +95,25 @@ void CheckPivoting(int64_t count, int64_t m, int64_t n, bool awkward, double tol
   Check(quickly == rotated, "the table stands in for the generators");
 }
 
+// Without generators or sorted rows, a very tall matrix is pivoted by way of its triangle.
+template <class E>
+void CheckTallPivoting() {
+  constexpr int64_t kCount = 2, m = 2101, n = 13;
+  context = std::string(typeid(E).name()) + ", very tall";
+  const double tolerance = 30 * m * std::numeric_limits<Real<E>>::epsilon();
+  Batch<E> a = Random<E>(kCount, m, n), ordered = a, q = a, r{kCount, n, n}, projected = r;
+  Batch<E> columns{kCount, 2, n};
+  Run<E>(PivotedProblem{kCount, m, n, n, a.data(), r.data(), q.data(), nullptr, nullptr,
+                        columns.data(), n, a.data(), projected.data()},
+         Threads(3).pool);
+  if (!IsPermutation(columns)) return Check(false, "the order is a permutation");
+  for (int64_t i = 0; i < kCount * m * n; ++i) {
+    ordered.entries[i] = a(i / n / m, i / n % m, IndexAt(columns, i / n / m, i % n));
+  }
+  Check(IsProduct(q, false, r, &ordered, tolerance), "QR is A in order");
+  Check(IsProduct(q, true, a, &projected, tolerance), "B is projected");
+}
+
 template <class E>
 void CheckSolve(int64_t count, int64_t m, int64_t n, int64_t columns, bool uneven,
                 double tolerance) {
@@ -175,6 +194,7 @@ void CheckSolvers() {
 }
 
 JAXHEAP_SUITE(CheckSolvers)
+JAXHEAP_SUITE(CheckTallPivoting)
 
 }  // namespace
 }  // namespace jaxheap::check

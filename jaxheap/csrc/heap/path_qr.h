@@ -6,12 +6,12 @@
 
 namespace jaxheap::JAXHEAP_ISA::paths {
 
-// The widest strip, in cells, for a matrix of this many columns: several strips, for the threads,
-// but each wide enough to pay for fetching a step.
+// The widest strip, in cells, for a matrix of this shape: several strips, for the threads, that fit
+// the second-level cache, but each wide enough to pay for fetching a step.
 template <class N>
-int64_t StripCells(int64_t columns) {
-  const int64_t least = kIsComplex<N> ? 2 : 4;
-  return Max(least, Min(columns / kPerCell<N> / 4, 4 * least));
+int64_t StripCells(int64_t rows, int64_t columns) {
+  const int64_t least = kIsComplex<N> ? 2 : 4, fitting = 300'000 / sizeof(CellFor<N>) / rows;
+  return Max(least, Min(Min(columns / kPerCell<N> / 4, fitting), 4 * least));
 }
 
 // Generates the stages of the strip that has the columns from `first` to `end`. `ready` counts the
@@ -72,8 +72,8 @@ class PathQr {
   PathQr(Arena& arena, const PathQrProblem& problem)
       : p_(problem),
         stages_(arena, p_.path, p_.m, Min(p_.m, p_.n), false, p_.phases_only),
-        a_(p_.m, p_.n, StripCells<N>(p_.n)),
-        q_(p_.m, p_.q ? p_.r_rows : 0, StripCells<N>(p_.r_rows)) {}
+        a_(p_.m, p_.n, StripCells<N>(p_.m, p_.n)),
+        q_(p_.m, p_.q ? p_.r_rows : 0, StripCells<N>(p_.m, p_.r_rows)) {}
 
   void Run(Group unit, const Pool& pool) const {
     stages_.Reset();

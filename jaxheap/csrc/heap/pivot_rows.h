@@ -26,7 +26,7 @@ class PivotRows {
         other_(arena),
         general_(other_, p_),
         stages_(arena, Path::kWeak, n_, n_, false),
-        strips_(n_, n_, StripCells<N>(n_)),
+        strips_(n_, n_, StripCells<N>(n_, n_)),
         lower_(arena.Take<N>(n_ * n_)),
         v_(arena.Take<N>(n_ * n_)),
         rates_(arena.Take<N>(n_)),

@@ -33,8 +33,9 @@ class PivotedElimination {
   using V = RealOf<Cell>;
   static constexpr int64_t kColumns = kColumnsPerCell<N, Cell>;
 
-  PivotedElimination(Arena& arena, int64_t m, int64_t n)
+  PivotedElimination(Arena& arena, int64_t m, int64_t n, double tie)
       : n_(n),
+        lead_(1 + tie),
         stages_(arena, m, Min(m, n)),
         diagonal_(arena.Take<N>(stages_.count())),
         order_(arena.Take<Bits<R>>(n)),
@@ -62,11 +63,11 @@ class PivotedElimination {
   // that has data.
   JAXHEAP_NOINLINE void Generate(int64_t k, View<N> kept) {
     Bits<R> best = Index(k);
-    R longest = Number(&Norms::key, k);
+    R to_beat = Number(&Norms::key, k) * lead_;
     for (int64_t j = k + 1; j < n_; ++j) {
       const R key = Number(&Norms::key, j);
-      best = key > longest ? Index(j) : best;
-      longest = key > longest ? key : longest;
+      best = key > to_beat ? Index(j) : best;
+      to_beat = key > to_beat ? key * lead_ : to_beat;
     }
     if constexpr (kIsScalar<R>) {
       if (best != k) Exchange(k, best, true);
@@ -189,6 +190,7 @@ class PivotedElimination {
   }
 
   const int64_t n_;
+  const ScalarOf<R> lead_;
   Stages<N> stages_;
   N* const diagonal_;
   Bits<R>* const order_;

@@ -21,7 +21,8 @@ JAXHEAP_INLINE Cell AddScaled(Factor factor, Cell x, Cell sum) {
   if constexpr (kIsComplex<Factor>) {
     return MulAdd<kNegate, kConjugate>(factor, x, sum);
   } else {
-    return PartByPart([&](auto a, auto b) JAXHEAP_LAMBDA { return Fma<kNegate>(factor, a, b); }, x, sum);
+    return PartByPart([&](auto a, auto b) JAXHEAP_LAMBDA { return Fma<kNegate>(factor, a, b); }, x,
+                      sum);
   }
 }
 
@@ -48,7 +49,8 @@ JAXHEAP_INLINE auto StepOn(const PolarStage<N>& stage, int64_t i, int64_t j) {
   using V = RealOf<Cell>;
   const V c = Splat<V>(stage.cosine[j]), s = Splat<V>(stage.sine[j]);
   auto ii = WithPhase<kFirstLeaf>(c, stage.phase, i), ji = WithPhase<kFirstLeaf>(s, stage.phase, i);
-  auto ij = WithPhase<kSecondLeaf>(s, stage.phase, j), jj = WithPhase<kSecondLeaf>(c, stage.phase, j);
+  auto ij = WithPhase<kSecondLeaf>(s, stage.phase, j),
+       jj = WithPhase<kSecondLeaf>(c, stage.phase, j);
   return [=](Cell& first, Cell& second) mutable JAXHEAP_LAMBDA {
     Cell x = first, y = second;
     if constexpr (kUndo) {
@@ -125,11 +127,13 @@ JAXHEAP_INLINE void TurnTree(const PolarStage<N>& stage, const Matrix<Cell>& cel
     while (4 * most < bottom - top) most *= 4;
     for (int64_t rising = least, falling = most; rising <= most; rising *= 4, falling /= 4) {
       const int64_t d = kUndo ? falling : rising;
-      (d == 1 ? TurnFours<kUndo, true, N, Cell> : TurnFours<kUndo, false, N, Cell>)(stage, cells, top, bottom, d);
+      (d == 1 ? TurnFours<kUndo, true, N, Cell> : TurnFours<kUndo, false, N, Cell>)(stage, cells,
+                                                                                    top, bottom, d);
     }
   };
   if (kUndo) climb(0, cells.rows, kBlock);
-  for (int64_t top = 0; top < cells.rows; top += kBlock) climb(top, Min(top + kBlock, cells.rows), 1);
+  for (int64_t top = 0; top < cells.rows; top += kBlock)
+    climb(top, Min(top + kBlock, cells.rows), 1);
   if (!kUndo) climb(0, cells.rows, kBlock);
 }
 

@@ -45,9 +45,13 @@ class Piece {
   }
 
  private:
+  RealOf<E> Tolerance(int64_t index) const {
+    return Re(static_cast<const E*>(p_.rtol)[first_ + index]);
+  }
+
   int64_t Rank(int64_t index) const {
     const View<E> r = r_.From(index * k_, 0);
-    const auto limit = Re(static_cast<const E*>(p_.rtol)[first_ + index]) * Re(r(0, 0));
+    const auto limit = Tolerance(index) * Re(r(0, 0));
     int64_t rank = 0;
     while (rank < k_ && Re(r(rank, rank)) > limit) ++rank;
     return rank;
@@ -93,7 +97,7 @@ class Piece {
     for (int64_t index = 0; index < count_; ++index) {
       const int64_t rank = ranks_(0, index);
       if ((rank < n_) != deficient) continue;
-      bool finite = true;
+      bool finite = Tolerance(index) >= 0;
       for (int64_t i = 0; i < k_; ++i) {
         const E* row = &r_(index * k_ + i, 0);
         for (int64_t j = i; j < n_; ++j) finite &= Energy(Minus(row[j], row[j])) == 0;

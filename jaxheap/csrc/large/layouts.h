@@ -23,6 +23,11 @@ struct Costs {
   }
 };
 
+// Whether the reduced QR goes by blocks of rows: see tall.h.
+inline bool IsVeryTall(int64_t m, int64_t n) {
+  return m > Max<int64_t>(2048, (m > kVeryLongColumn ? 14 : 32) * n);
+}
+
 // Tiles also beat strips on a group that overflows the cache, if its sums do not, and if the batch
 // nearly fills the lanes of every thread.
 template <class E>

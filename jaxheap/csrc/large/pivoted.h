@@ -45,7 +45,7 @@ class StripsPivoted {
 
   StripsPivoted(Arena& arena, const PivotedProblem& problem)
       : p_(problem),
-        elimination_(arena, p_.m, p_.n),
+        elimination_(arena, p_.m, p_.n, p_.tie),
         classes_(arena.Take<Bits<T>>(p_.Sorts() ? p_.m : 0)),
         rows_(arena.Take<int64_t>(p_.Sorts() ? p_.m : 0)) {
     const int64_t width = CeilDiv(p_.n, kLanes<T>), stride = Min<int64_t>(width, kStripCells<Cell>);

@@ -31,16 +31,17 @@ void AddTurn(const PullbackProblem& p, int64_t index, bool tall, const ScaledInv
   }
 
   // Ā's memory is free, unless it may hold a Q̄ that is still needed.
-  const View<E> quotient = tall ? View<E>(b) : View<E>(static_cast<E*>(p.a_bar) + index * m * n, n, 1);
-  ForEachRowBlock<E>(k, ProductCycles<E>(k, k, k / 4), pool,
-                     [&](const Multiplier<E>& multiplier, int64_t top, int64_t bottom) {
-                       multiplier.Run(quotient, false, {product, tall ? Shape::kFull : Shape::kLower},
-                                      divisor, top, bottom);
-                       for (int64_t i = top; i < bottom; ++i) {
-                         inverse.template ScaleRow</*kAdd=*/true>(&quotient(i, 0), &t(i, 0), 0,
-                                                                  tall ? k : i + 1);
-                       }
-                     });
+  const View<E> quotient =
+      tall ? View<E>(b) : View<E>(static_cast<E*>(p.a_bar) + index * m * n, n, 1);
+  ForEachRowBlock<E>(
+      k, ProductCycles<E>(k, k, k / 4), pool,
+      [&](const Multiplier<E>& multiplier, int64_t top, int64_t bottom) {
+        multiplier.Run(quotient, false, {product, tall ? Shape::kFull : Shape::kLower}, divisor,
+                       top, bottom);
+        for (int64_t i = top; i < bottom; ++i) {
+          inverse.template ScaleRow</*kAdd=*/true>(&quotient(i, 0), &t(i, 0), 0, tall ? k : i + 1);
+        }
+      });
 }
 
 template <class E>
@@ -69,7 +70,8 @@ void LargePullback(const PullbackProblem& p, int64_t index, const Pool& pool) {
                      [&](const Multiplier<E>& multiplier, int64_t top, int64_t bottom) {
                        if (tall) {
                          const Array<E> quotient(bottom - top, k);
-                         multiplier.Run(quotient, false, {q_bar.From(top, 0)}, divisor, 0, bottom - top);
+                         multiplier.Run(quotient, false, {q_bar.From(top, 0)}, divisor, 0,
+                                        bottom - top);
                          for (int64_t i = top; i < bottom; ++i)
                            inverse.ScaleRow(&quotient(i - top, 0), &a_bar(i, 0), 0, k);
                        }

@@ -45,8 +45,8 @@ void UpsideDownQr(const QrProblem& p, const char* kinds, View<E> phases, const P
                    });
 }
 
-// The phases of diag(R) for one matrix with m ≥ n, by way of R's memory. The pivots on the tree path
-// do not depend on the lowest rows. Those on the strong path depend on the rows below the top
+// The phases of diag(R) for one matrix with m ≥ n, by way of R's memory. The pivots on the tree
+// path do not depend on the lowest rows. Those on the strong path depend on the rows below the top
 // square only through the R of those rows.
 template <class E>
 void FindPhases(const PathQrProblem& p, int64_t index, E* phases, const Pool& pool) {
@@ -100,13 +100,15 @@ void Decompose(const PathQrProblem& p, const Pool& pool) {
   bool positive = true;
   for (int64_t j = 0; j < k; ++j) positive &= p.kinds[j] == 'M';
   // The choice depends on the shape alone, so that a result does not depend on its batch.
-  const bool tall = p.m >= Max<int64_t>(512, 4 * p.n);
-  const bool upside_down = !positive && p.path == Path::kStrong && k >= 96 && !tall;
+  const bool upside_down = !positive && p.path == Path::kStrong && k >= 96 && !IsVeryTall(p.m, p.n);
+  // With many columns, the tree path's phases take rotations on every row.
+  const bool tall = !positive && !upside_down && p.m >= Max<int64_t>(512, 4 * p.n) &&
+                    (p.path != Path::kTree || p.n < 64);
   if (p.r_rows != k || !(positive || upside_down || tall)) return ByRotations<E>(p, pool);
 
   const Array<E> phases(positive ? 0 : p.batch, k);
   const Team team = ShareOut(pool, p.batch, p.m * p.n * (5 + 0.1 * sizeof(E) * k));
-  ParallelFor(team.across, tall && !positive ? p.batch : 0, 0,
+  ParallelFor(team.across, tall ? p.batch : 0, 0,
               [&](int64_t b, char*) { FindPhases(p, b, &phases(b, 0), team.within); });
   const QrProblem weak{p.batch, p.m, p.n, k, nullptr, p.a, p.r, p.q, nullptr};
   upside_down ? UpsideDownQr<E>(weak, p.kinds, phases, pool) : RunKernel<E>(weak, pool);

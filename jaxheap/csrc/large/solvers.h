@@ -2,8 +2,8 @@
 #pragma once
 
 #include "heap/equations.h"
+#include "large/layouts.h"
 #include "large/rank.h"
-#include "large/strips.h"
 #include "simd/run.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -26,10 +26,11 @@ class LargeSolve {
 
   void Run(const Pool& pool) const {
     // With more columns in B, a QR of [A B] would let one of them spoil the others.
-    if (columns_ == 1 && m_ > Max<int64_t>(2048, 32 * n_)) {
+    if (columns_ == 1 && IsVeryTall(m_, width_)) {
       EliminateInBlocks(pool);
     } else if (m_ >= Max<int64_t>(1024, 8 * n_)) {
-      // The stages of a tall matrix take twice its memory, and those of a half stay nearer in cache.
+      // The stages of a tall matrix take twice its memory, and those of a half stay nearer in
+      // cache.
       Eliminate(0, m_ / 2, pool);
       Eliminate(m_ / 2, m_, pool);
     } else {
@@ -73,7 +74,8 @@ class LargeSolve {
     ParallelFor(
         pool, strips.count, rows * strips.width * sizeof(Cell), [&](int64_t task, char* scratch) {
           const Strip<Cell> strip = StripIn(scratch, rows, strips, task);
-          LoadStrip<E>(&r_(0, strip.first), width_, strip.end - strip.first, strip.cells.Rows(0, kept));
+          LoadStrip<E>(&r_(0, strip.first), width_, strip.end - strip.first,
+                       strip.cells.Rows(0, kept));
           Load(top, {strip.cells.Rows(kept, rows - kept), strip.first, strip.end});
           for (int64_t i = 0; rescales && i < m_; ++i) {
             const auto scale = Splat<Vector<T>>(scales(0, i));

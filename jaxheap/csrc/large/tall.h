@@ -110,10 +110,7 @@ void Qr(const QrProblem& p, const Pool& pool) {
   // A multiple of n, so that the blocks of a stack start at a triangle's top and have pivots. An
   // odd one, so that blocks do not lie a large power of two apart.
   const int64_t block_rows = p.n * (Max<int64_t>(224 / p.n, 7) | 1);
-  const int64_t most = Max<int64_t>(2048, (p.m > kVeryLongColumn ? 14 : 32) * p.n);
-  if (p.generators || p.r_rows != p.n || p.m <= most) {
-    return DirectQr<E>(p, pool);
-  }
+  if (p.generators || p.r_rows != p.n || !IsVeryTall(p.m, p.n)) return DirectQr<E>(p, pool);
   const Team team = ShareOut(pool, p.batch, ProductCycles<E>(p.m, p.n, 4 * p.n));
   ParallelFor(team.across, p.batch, 0,
               [&](int64_t index, char*) { TallQr<E>(p, index, block_rows, team.within); });

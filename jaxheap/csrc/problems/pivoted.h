@@ -25,6 +25,7 @@ struct PivotedProblem {
   int64_t b_columns = 0;
   const void* b = nullptr;    // m × b_columns
   void* projected = nullptr;  // r_rows × b_columns: Qᴴ·B[rows]
+  double tie = 0;             // Columns whose norms differ by less than this share count as equal.
 
   bool Sorts() const { return rows || b; }
 };

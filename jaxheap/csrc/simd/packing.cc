@@ -82,11 +82,28 @@ JAXHEAP_INLINE void PrefetchLaterRow(const E* row, int64_t pitch, int64_t column
   Prefetch(row + columns - 1, ahead);
 }
 
+// Where a strip has all of each row, a last cell that is partly filled may reach into later rows.
+// This is the number of rows from which it stays inside the matrix.
+template <class E>
+JAXHEAP_INLINE int64_t RowsWithRoom(int64_t rows, int64_t pitch, int64_t columns) {
+  const int64_t excess = -columns & (kLanes<RealOf<E>> - 1);
+  return pitch == columns && excess > 0 ? Max<int64_t>(rows - CeilDiv(excess, columns), 0) : 0;
+}
+
 template <class E>
 void LoadStrip(const E* from, int64_t pitch, int64_t columns, Matrix<CellOf<E>> strip) {
   constexpr int kSide = kLanes<RealOf<E>>;
   const int64_t whole = columns / kSide;
-  for (int64_t i = 0; i < strip.rows; ++i, from += pitch) {
+  Vector<RealOf<E>> places;
+  for (int lane = 0; lane < kSide; ++lane) places[lane] = lane;
+  const auto used = places < Splat<decltype(places)>(columns % kSide);
+  int64_t i = 0;
+  for (const int64_t end = RowsWithRoom<E>(strip.rows, pitch, columns); i < end;
+       ++i, from += pitch) {
+    for (int64_t j = 0; j < whole; ++j) strip[i][j] = LoadCell(from + j * kSide);
+    strip[i][whole] = Select(used, LoadCell(from + whole * kSide), CellOf<E>());
+  }
+  for (; i < strip.rows; ++i, from += pitch) {
     JAXHEAP_UNROLL
     for (int j = 0; j < kMostCells; ++j) {
       if (j < whole) strip[i][j] = LoadCell(from + j * kSide);
@@ -101,7 +118,12 @@ template <class E>
 void StoreStrip(Matrix<CellOf<E>> strip, int64_t columns, E* to, int64_t pitch) {
   constexpr int kSide = kLanes<RealOf<E>>;
   const int64_t whole = columns / kSide;
-  for (int64_t i = 0; i < strip.rows; ++i, to += pitch) {
+  int64_t i = 0;
+  for (const int64_t end = RowsWithRoom<E>(strip.rows, pitch, columns); i < end; ++i, to += pitch) {
+    for (int64_t j = 0; j < whole; ++j) StoreCell(strip[i][j], to + j * kSide);
+    StoreCell(strip[i][whole], to + whole * kSide);
+  }
+  for (; i < strip.rows; ++i, to += pitch) {
     JAXHEAP_UNROLL
     for (int j = 0; j < kMostCells; ++j) {
       if (j < whole) StoreCell(strip[i][j], to + j * kSide);

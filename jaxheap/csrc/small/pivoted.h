@@ -16,7 +16,7 @@ class LanesPivoted {
 
   LanesPivoted(Arena& arena, const PivotedProblem& problem)
       : p_(problem),
-        elimination_(arena, p_.m, p_.n),
+        elimination_(arena, p_.m, p_.n, p_.tie),
         classes_(arena.Take<Bits<V>>(p_.Sorts() ? p_.m : 0)),
         rows_(arena.Take<int64_t>(p_.Sorts() ? p_.m : 0)),
         generators_(arena.TakeMatrix<Cell>(p_.generators ? p_.m : 0, Min(p_.m, p_.n))),
