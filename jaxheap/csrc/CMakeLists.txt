@@ -17,48 +17,44 @@ set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
 # The instruction sets to compile for: "host" for those that this machine can run, "all" for a wheel
 # that will travel, or a list.
 set(JAXHEAP_ISAS host CACHE STRING "host, all, or a list of baseline, avx2 and avx512")
-include(CheckCXXCompilerFlag)
-include(CheckCXXSourceRuns)
 include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" JAXHEAP_X86)
-# The baseline comes first: of the standard library's inline functions, the linker keeps the first
-# copy that it meets, and that copy must run on every CPU.
 set(isas baseline)
 if(NOT JAXHEAP_ISAS MATCHES "^(host|all)$")
   set(isas ${JAXHEAP_ISAS})
 elseif(JAXHEAP_X86 AND (JAXHEAP_ISAS STREQUAL all OR CMAKE_CROSSCOMPILING))
   list(APPEND isas avx2 avx512)
 elseif(JAXHEAP_X86)
-  foreach(feature avx2 avx512vl)
-    check_cxx_source_runs("int main() { return !__builtin_cpu_supports(\"${feature}\"); }"
-                          JAXHEAP_HOST_${feature})
-    if(JAXHEAP_HOST_${feature})
-      string(REPLACE vl "" isa ${feature})
-      list(APPEND isas ${isa})
-    endif()
-  endforeach()
+  file(WRITE ${CMAKE_BINARY_DIR}/host.cc [[int main() {
+    return __builtin_cpu_supports("avx512vl") ? 2 : __builtin_cpu_supports("avx2") ? 1 : 0;
+  }]])
+  try_run(level compiled ${CMAKE_BINARY_DIR} ${CMAKE_BINARY_DIR}/host.cc)
+  if(level GREATER 0)
+    list(APPEND isas avx2)
+  endif()
+  if(level GREATER 1)
+    list(APPEND isas avx512)
+  endif()
 endif()
 
 set(baseline_options -DJAXHEAP_VECTOR_BYTES=16)
 set(avx2_options -DJAXHEAP_VECTOR_BYTES=32 -mavx2 -mfma)
 set(avx512_options -DJAXHEAP_VECTOR_BYTES=64 -mavx512f -mavx512dq -mavx512vl -mfma)
 # By default GCC copies a struct of vectors in 16-byte pieces, which stalls the next whole load.
-check_cxx_compiler_flag(-mmove-max=256 JAXHEAP_WIDE_MOVES)
-if(JAXHEAP_WIDE_MOVES)
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_CXX_COMPILER_VERSION VERSION_GREATER_EQUAL 12)
   list(APPEND avx2_options -mmove-max=256 -mstore-max=256)
   list(APPEND avx512_options -mmove-max=512 -mstore-max=512)
 endif()
 
 # The host will run only its best set. The others are there for JAXHEAP_NATIVE, and so that the
 # build still runs if it is moved. These options compile them in half the time.
-set(quick_options -O1)
+set(quick_options -O1 -DJAXHEAP_COMPACT)
 if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
   # Passes that find little in loops written this way, and the compiler's own garbage collection.
-  add_compile_options(-fno-tree-vectorize -fno-ipa-modref -fno-thread-jumps
-                      -fno-tree-reassoc -fno-tree-bit-ccp -fno-tree-vrp
-                      --param=ggc-min-heapsize=600000)
-  list(APPEND quick_options -fno-tree-pta -fno-tree-dominator-opts -fno-tree-slsr -fno-tree-sink -fno-dse
-       -fno-tree-dse -fno-forward-propagate -fno-cprop-registers -fno-if-conversion2
+  add_compile_options(-fno-tree-vectorize -fno-thread-jumps -fno-tree-reassoc -fno-tree-bit-ccp
+                      -fno-tree-vrp --param=ggc-min-heapsize=600000)
+  list(APPEND quick_options -fno-tree-pta -fno-tree-dominator-opts -fno-tree-slsr -fno-tree-sink
+       -fno-dse -fno-tree-dse -fno-forward-propagate -fno-cprop-registers -fno-if-conversion2
        -fno-shrink-wrap -fira-region=one)
 endif()
 
@@ -73,10 +69,10 @@ set_source_files_properties(kernels/paths.cc PROPERTIES UNITY_GROUP paths)
 set_source_files_properties(kernels/refactor.cc kernels/triangles.cc PROPERTIES UNITY_GROUP updates)
 set(together UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
 
-add_library(boundary OBJECT ${boundary})
-set_target_properties(boundary PROPERTIES ${together})
-set(objects $<TARGET_OBJECTS:boundary>)
-list(GET isas -1 best)
+# The best set is compiled first, as it takes longest, and linked last: of the standard library's
+# inline functions the linker keeps the first copy that it meets, which must run on every CPU.
+list(REVERSE isas)
+list(GET isas 0 best)
 foreach(isa ${isas})
   add_library(${isa} OBJECT ${families} ${loops})
   set_target_properties(${isa} PROPERTIES ${together})
@@ -84,16 +80,18 @@ foreach(isa ${isas})
   if(JAXHEAP_ISAS STREQUAL host AND NOT CMAKE_CROSSCOMPILING AND NOT isa STREQUAL best)
     target_compile_options(${isa} PRIVATE ${quick_options})
   endif()
-  target_compile_definitions(boundary PRIVATE JAXHEAP_WITH_${isa})
-  list(APPEND objects $<TARGET_OBJECTS:${isa}>)
+  list(APPEND built JAXHEAP_WITH_${isa})
+  list(PREPEND objects $<TARGET_OBJECTS:${isa}>)
 endforeach()
+add_library(boundary OBJECT ${boundary})
+set_target_properties(boundary PROPERTIES ${together} COMPILE_DEFINITIONS "${built}")
 
 find_package(Python REQUIRED COMPONENTS Interpreter)
 execute_process(
   COMMAND "${Python_EXECUTABLE}" -c "import jaxlib; print(jaxlib.__path__[0])"
   OUTPUT_VARIABLE jaxlib_dir OUTPUT_STRIP_TRAILING_WHITESPACE)
 
-add_library(jaxheap MODULE ${objects})
+add_library(jaxheap MODULE $<TARGET_OBJECTS:boundary> ${objects})
 target_include_directories(boundary SYSTEM PRIVATE "${jaxlib_dir}/include")
 target_link_libraries(jaxheap PRIVATE Threads::Threads)
 if(CMAKE_SYSTEM_NAME STREQUAL Linux)

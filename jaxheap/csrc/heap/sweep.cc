@@ -153,7 +153,7 @@ JAXHEAP_INLINE void SweepTiles(const Stages<N>& stages, int64_t begin, int64_t e
     for (int64_t g = 0; g < groups; ++g) {
       const int64_t k = begin + (kAdjoint ? groups - 1 - g : g) * kFusedStages;
       const int64_t count = Min<int64_t>(kFusedStages, last - k);
-      if (fuse && count == kFusedStages && IsPlain<kAdjoint>(stages, k) &&
+      if (kSpecialCases && fuse && count == kFusedStages && IsPlain<kAdjoint>(stages, k) &&
           IsPlain<kAdjoint>(stages, k + 1) && IsPlain<kAdjoint>(stages, k + 2)) {
         SweepAcross<kAdjoint, Form::kPlain, kFusedStages, kFusedCells<Cell>>(stages, k, strip, top,
                                                                              bottom, highs[0]);

@@ -199,9 +199,9 @@ JAXHEAP_NOINLINE void Turn(const PolarStages<N>& stages, int64_t k, const Matrix
   const PolarStage<N> stage = stages.Above(matrix.rows, k);
   const Matrix<Cell> cells = matrix.Rows(k, stage.route.rows);
   if (!kUndo) TurnLone(stage, false, cells);
-  if (stage.route.path == Path::kTree) {
+  if (kSpecialCases && stage.route.path == Path::kTree) {
     TurnTree<kUndo>(stage, cells);
-  } else if (stage.route.rows > kLongChain) {
+  } else if (stage.route.path != Path::kTree && stage.route.rows > kLongChain) {
     for (int64_t c = 0; c < cells.width; c += kChainCells) {
       TurnChain<kUndo>(stage, cells.Cells(c, Min(kChainCells, cells.width - c)));
     }

@@ -8,7 +8,9 @@
 #include <type_traits>
 #include <utility>
 
-#if defined(__x86_64__)
+#if defined(__x86_64__) && !defined(__AVX__)
+#include <emmintrin.h>  // which is much quicker to read
+#elif defined(__x86_64__)
 // GCC 12 warns about the deliberately undefined operands in its own AVX-512 header.
 #pragma GCC diagnostic push
 #pragma GCC diagnostic ignored "-Wuninitialized"
@@ -44,6 +46,13 @@
 #endif
 
 namespace jaxheap::JAXHEAP_ISA {
+
+// A compact build leaves out special cases that give the same bits sooner, to compile sooner.
+#if defined(JAXHEAP_COMPACT)
+constexpr bool kSpecialCases = false;
+#else
+constexpr bool kSpecialCases = true;
+#endif
 
 using Floats = float __attribute__((vector_size(JAXHEAP_VECTOR_BYTES)));
 using Doubles = double __attribute__((vector_size(JAXHEAP_VECTOR_BYTES)));

@@ -148,13 +148,14 @@ JAXHEAP_NOINLINE bool EliminateStrips(const Matrix<Cell>& a, int64_t r_rows, con
   Mask<RealOf<Cell>> unsafe = {};
   auto shortcut = [&](int64_t k, char kind, Matrix<Cell> cells) JAXHEAP_LAMBDA {
     // On so few columns, a pass of its own for the generator would take much of the time.
-    if (hasty && cells.width <= kInlineColumns && AlwaysCareful(a.rows, stages.count(), k)) {
+    if (kSpecialCases && hasty && cells.width <= kInlineColumns &&
+        AlwaysCareful(a.rows, stages.count(), k)) {
       WithConstant<kInlineColumns>(cells.width, [&](auto width) JAXHEAP_LAMBDA {
         unsafe |= SharedStage<width(), true>(cells.data, cells.stride, k, kind, stages);
       });
       return true;
     }
-    if (!hasty || stages.MayBeCareful(k)) return false;
+    if (!kSpecialCases || !hasty || stages.MayBeCareful(k)) return false;
     WithConstant<kWidestStrip>(cells.width, [&](auto width) JAXHEAP_LAMBDA {
       unsafe |= SharedStage<width()>(cells.data, cells.stride, k, kind, stages);
     });
@@ -175,7 +176,7 @@ template <class Cell>
 JAXHEAP_NOINLINE void FormStrips(const Stages<Cell>& stages, const Matrix<Cell>& q) {
   auto form = [&](Strip<Cell> strip) JAXHEAP_LAMBDA {
     const Matrix<Cell> cells = strip.cells;
-    const bool plain = ArePlain(stages, strip.first, strip.end);
+    const bool plain = kSpecialCases && ArePlain(stages, strip.first, strip.end);
     for (int64_t i = 0; i < (plain ? strip.first : cells.rows); ++i)
       ClearCells(cells[i], cells.width);
     if (!plain) return FormStrip(stages, strip);
@@ -195,20 +196,27 @@ template <class Cell>
 bool EliminateLanes(const Matrix<Cell>& a, int64_t r_rows, const char* kinds, Stages<Cell>& stages,
                     const Matrix<Cell>& generators, bool hasty) {
   stages.Reset();
-  if (!hasty || !IsTiny(a) || r_rows != a.width || stages.count() != a.width || generators.rows) {
-    return EliminateStrips(a, r_rows, kinds, stages, generators, hasty);
+  if constexpr (kSpecialCases) {
+    if (hasty && IsTiny(a) && r_rows == a.width && stages.count() == a.width && !generators.rows) {
+      bool done = false;
+      WithConstant<kTinyColumns>(a.width, [&](auto n) JAXHEAP_LAMBDA {
+        done = EliminateTiny<n()>(a.data, kinds, stages);
+      });
+      return done;
+    }
   }
-  bool done = false;
-  WithConstant<kTinyColumns>(
-      a.width, [&](auto n) JAXHEAP_LAMBDA { done = EliminateTiny<n()>(a.data, kinds, stages); });
-  return done;
+  return EliminateStrips(a, r_rows, kinds, stages, generators, hasty);
 }
 
 template <class Cell>
 void FormLanes(const Stages<Cell>& stages, const Matrix<Cell>& q) {
-  if (!IsTiny(q) || !ArePlain(stages, 0, q.width)) return FormStrips(stages, q);
-  WithConstant<kTinyColumns>(q.width,
-                             [&](auto n) JAXHEAP_LAMBDA { FormTiny<n()>(q.data, stages); });
+  if constexpr (kSpecialCases) {
+    if (IsTiny(q) && ArePlain(stages, 0, q.width)) {
+      return WithConstant<kTinyColumns>(
+          q.width, [&](auto n) JAXHEAP_LAMBDA { FormTiny<n()>(q.data, stages); });
+    }
+  }
+  FormStrips(stages, q);
 }
 
 #define JAXHEAP_INSTANTIATE(Cell)                                                        \
