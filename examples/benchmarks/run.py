@@ -64,12 +64,10 @@ def plot(results: dict[Shape, list[Times]], path: Path) -> None:
     picture.savefig(path, dpi=110)
 
 
-def without_the_kernel(rounds: int, short: bool) -> str:
-    command = [sys.executable, str(Path(__file__).with_name("pure.py")), f"--rounds={rounds}"]
-    environment = os.environ | {"JAXHEAP_NATIVE": "off"}
-    return subprocess.check_output(
-        command + ["--short"] * short, env=environment, text=True
-    ).strip()
+def apart(script: str, *arguments: str, **environment: str) -> str:
+    """What another of the benchmarks prints, in a process of its own."""
+    command = [sys.executable, str(Path(__file__).with_name(script)), *arguments]
+    return subprocess.check_output(command, env=os.environ | environment, text=True).strip()
 
 
 def report(folder: Path, rounds: int, short: bool) -> Iterator[str]:

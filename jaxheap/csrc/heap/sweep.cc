@@ -6,10 +6,10 @@ namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
 // One stage on real cells is limited by its stores, and on a narrow strip by latency. So three
-// stages share a pass where they can, over half as many cells or fewer.
+// stages share a pass where they can, over half as many cells if registers are few.
 constexpr int kFusedStages = 3;
 template <class Cell>
-constexpr int kFusedCells = kStripCells<Cell> / 2;
+constexpr int kFusedCells = kStripCells<Cell> / (kManyRegisters ? 1 : 2);
 
 enum class Form { kPlain, kCareful, kRotating };
 
@@ -138,14 +138,14 @@ JAXHEAP_INLINE void SweepStage(const Stages<N>& stages, int64_t k, const Matrix<
 
 // At most so many stages pass over a tile of so many rows, while it is in the first-level cache.
 constexpr int64_t kTileStages = 48 * kFusedStages;
-constexpr int64_t kTileRows = kFusedStages * 1024 / JAXHEAP_VECTOR_BYTES;
+constexpr int64_t kTileRows = 32 * kFusedStages;
 
 template <bool kAdjoint, class N, class Cell>
 JAXHEAP_INLINE void SweepTiles(const Stages<N>& stages, int64_t begin, int64_t end,
                                const Matrix<Cell> strip) {
   Cell highs[kTileStages][kWidestStrip];
   const int64_t rows = stages.rows(), tiles = CeilDiv(rows - begin, kTileRows);
-  const bool fuse = !kIsComplex<Cell> || strip.width == 1;
+  const bool fuse = kManyRegisters || !kIsComplex<Cell> || strip.width == 1;
   for (int64_t t = 0; t < tiles; ++t) {
     const int64_t top = begin + (kAdjoint ? tiles - 1 - t : t) * kTileRows;
     const int64_t bottom = Min(top + kTileRows, rows), last = Min(end, bottom);

@@ -86,8 +86,8 @@ template <class E>
 class Multiplier {
  public:
   using Cell = CellOf<E>;
-  static constexpr int64_t kDepth = 6144 / JAXHEAP_VECTOR_BYTES;  // a panel's share of L1
-  static constexpr int64_t kRows = sizeof(E) > 8 ? 48 : 96;       // a block's share of L2
+  static constexpr int64_t kDepth = 192;                     // a panel's share of L1
+  static constexpr int64_t kRows = sizeof(E) > 8 ? 48 : 96;  // a block's share of L2
 
   explicit Multiplier(Arena& arena)
       : a_(arena.Take<E>((kRows + kPad) * (kDepth + kPad))),

@@ -53,7 +53,8 @@ template <class Cell, class N>
 void AddPanel(const LooseCells& c, bool add, const View<N>& a, const View<Cell>& b, int64_t rows,
               int64_t columns, int64_t depth) {
   WithConstant<kTileColumns<Cell>>(columns, [&](auto width) JAXHEAP_LAMBDA {
-    constexpr int kRows = width() < kTileColumns<Cell> ? 4 : kIsComplex<Cell> ? 2 : 3;
+    constexpr int kFew = width() < kTileColumns<Cell> ? 4 : kIsComplex<Cell> ? 2 : 3;
+    constexpr int kRows = kManyRegisters ? 2 * kFew : kFew;
     // Two pairs of rows are quicker than three and one.
     const int64_t tiles = rows / kRows - (kRows == 3 && rows > 3 && rows % 3 == 1);
     const int64_t top = tiles * kRows, pairs = (rows - top) / 2;

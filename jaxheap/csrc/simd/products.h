@@ -5,7 +5,8 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// Tiles of up to twelve vectors of sums keep two multiply-add units busy.
+// Tiles of up to twelve vectors of sums keep two multiply-add units busy. With 32 registers they
+// are twice as tall, which spares loads.
 template <class Cell>
 constexpr int kTileColumns = kIsComplex<Cell> ? 2 : 4;
 

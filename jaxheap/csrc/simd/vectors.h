@@ -31,7 +31,7 @@
 #endif
 #define JAXHEAP_INLINE inline JAXHEAP_LAMBDA
 #define JAXHEAP_NOINLINE __attribute__((noinline))
-#define JAXHEAP_UNROLL _Pragma("GCC unroll 16")
+#define JAXHEAP_UNROLL _Pragma("GCC unroll 24")
 
 // The intrinsics that fit the vector width. Any other width runs lane by lane, which lets the
 // tests run the code for wide vectors on any CPU.
@@ -53,6 +53,9 @@ constexpr bool kSpecialCases = false;
 #else
 constexpr bool kSpecialCases = true;
 #endif
+
+// Whether loops are blocked for AVX-512's 32 registers, or for 16.
+constexpr bool kManyRegisters = JAXHEAP_VECTOR_BYTES == 64;
 
 using Floats = float __attribute__((vector_size(JAXHEAP_VECTOR_BYTES)));
 using Doubles = double __attribute__((vector_size(JAXHEAP_VECTOR_BYTES)));
@@ -135,6 +138,8 @@ template <class M>
 JAXHEAP_INLINE bool Any(M mask) {
 #if defined(JAXHEAP_X86) && JAXHEAP_VECTOR_BYTES < 64
   return JAXHEAP_X86(movemask_ps)(BitCast<Floats>(mask)) != 0;
+#elif defined(JAXHEAP_X86)
+  return _mm512_test_epi32_mask(BitCast<__m512i>(mask), BitCast<__m512i>(mask)) != 0;
 #else
   int64_t any = 0;
   for (unsigned lane = 0; lane < sizeof mask / sizeof mask[0]; ++lane) any |= mask[lane];
