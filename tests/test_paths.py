@@ -312,3 +312,12 @@ def test_angles_layer_in_pure_jax_matches_the_kernel(dtype):
     twin = jax.export.export(jax.jit(run))(x, *leaves)
     assert "@jaxheap_" not in twin.mlir_module()
     assert_close(quick(run)(x, *leaves), quick(twin.call)(x, *leaves), 100 * eps(dtype))
+
+
+def test_one_extra_real_column_does_not_turn():
+    """A unit vector is orthogonal to its tangent. The stages of the tree path would miss that
+    by thousands of ε."""
+    a, da = (gaussian((40, 70, 69), np.float32, seed) for seed in (0, 1))
+    q, dq = jax.jvp(lambda a: jh.qr(a, "complete", path="tree").Q[..., -1], (a,), (da,))
+    turn = np.abs(np.sum(double(q) * double(dq), axis=1))
+    assert np.all(turn <= 30 * eps(np.float32) * np.linalg.norm(dq, axis=1))

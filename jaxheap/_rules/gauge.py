@@ -158,6 +158,8 @@ class Gauge:
         (rows, columns), plan = self._block(complete), self.plan
         still = self.singular | self._has_corner() if self.by_corner else self.singular
         still = still | self._has_triangle() if self.by_triangle else still
+        # One real column cannot turn within its own span. The stages would add only their rounding.
+        still |= rows == self.k + 1 and not jnp.iscomplexobj(self.q)
         return through_stages(
             self.a[:rows, :columns],
             still.astype(self.a.dtype),

@@ -12,11 +12,11 @@ template <class E>
 constexpr double kEpsilon = std::numeric_limits<decltype(std::abs(E()))>::epsilon();
 
 // Whether Re Σ x·y, which is how JAX pairs tangents with cotangents, is the same on both sides.
-// The inputs are of order 1, and a map that magnifies them magnifies its own rounding as well. On
-// the tree path, the gauge of a large random matrix does so a thousandfold.
+// The inputs are of order 1, and a map that magnifies them magnifies its own rounding as well.
+// `spread` is how far the results move when the point of the derivative is rounded another way.
 template <class E>
 bool PairAlike(std::vector<std::pair<Batch<E>*, Batch<E>*>> left,
-               std::vector<std::pair<Batch<E>*, Batch<E>*>> right) {
+               std::vector<std::pair<Batch<E>*, Batch<E>*>> right, double spread = 0) {
   double difference = 0, size = 0, gain = 10;
   for (const auto* side : {&left, &right}) {
     for (auto [x, y] : *side) {
@@ -27,7 +27,14 @@ bool PairAlike(std::vector<std::pair<Batch<E>*, Batch<E>*>> left,
       }
     }
   }
-  return std::abs(difference) <= 100 * gain * kEpsilon<E> * std::sqrt(size);
+  return std::abs(difference) <= 100 * gain * kEpsilon<E> * std::sqrt(size) + 10 * spread;
+}
+
+template <class E>
+double Distance(const Batch<E>& x, const Batch<E>& y) {
+  double sum = 0;
+  for (size_t i = 0; i < x.entries.size(); ++i) sum += std::norm(Wide(x.entries[i] - y.entries[i]));
+  return std::sqrt(sum);
 }
 
 template <class E>
@@ -70,8 +77,20 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
   gauge(Rule::kPushforward, da, rates, dq2, threads.pool);
   gauge(Rule::kPullback, a_bar, rates_bar, q2_bar, threads.pool);
   gauge(Rule::kPullback, again, rates_bar, q2_bar, stalled.pool);
-  Check(PairAlike<E>({{&da, &a_bar}}, {{&rates, &rates_bar}, {&dq2, &q2_bar}}), "gauge transposes");
   Check(a_bar == again, "the gauge does not depend on the threads");
+
+  // Late stages on the tree path turn pairs of tiny entries, so their gauge is ill conditioned: the
+  // last bit of a random A can be worth 10⁴ ε or more.
+  double spread = 0;
+  if (path == Path::kTree) {
+    Batch<E> other_rates = rates, other_dq2 = dq2;
+    for (E& x : a.entries) x += x * E(std::real(Random<E>(1, 1, 1).entries[0]) * kEpsilon<E>);
+    gauge(Rule::kPushforward, da, other_rates, other_dq2, Pool());
+    gauge(Rule::kPullback, again, rates_bar, q2_bar, Pool());
+    spread = Distance(rates, other_rates) + Distance(dq2, other_dq2) + Distance(a_bar, again);
+  }
+  Check(PairAlike<E>({{&da, &a_bar}}, {{&rates, &rates_bar}, {&dq2, &q2_bar}}, spread),
+        "gauge transposes");
   if (m == n) return;
 
   Batch<E> q = Random<E>(count, m, m), dq{count, m, m}, q_bar = Random<E>(count, m, m);
