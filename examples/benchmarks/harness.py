@@ -111,13 +111,18 @@ def compare(rows: Iterable[Row], rounds: int) -> str:
     return markdown(table)
 
 
-def run_alone(rows: Callable[[bool], Iterable[Row]]) -> None:
-    """The command line of one benchmark, whose `rows(short)` have tiny sizes if `short`."""
+def command_line() -> argparse.Namespace:
+    """The arguments of a benchmark that is run by itself. Also turns on double precision."""
     parser = argparse.ArgumentParser(description="Print one table of the benchmark.")
     parser.add_argument("words", nargs="?", default="", help="only the rows that contain these")
     parser.add_argument("--rounds", type=int, default=5, help="turns for each contestant")
     parser.add_argument("--short", action="store_true", help="tiny sizes, to try the script")
-    arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    return parser.parse_args()
+
+
+def run_alone(rows: Callable[[bool], Iterable[Row]]) -> None:
+    """Print the table of one benchmark, whose `rows(short)` have tiny sizes if `short`."""
+    arguments = command_line()
     chosen = [row for row in rows(arguments.short) if arguments.words in row.work]
     print(compare(chosen, arguments.rounds))

@@ -4,7 +4,6 @@ A peak is the growth of the resident size during one call: results, XLA's tempor
 kernel's scratch. Linux counts it to within about 0.3 MB.
 """
 
-import argparse
 import os
 import re
 import subprocess
@@ -14,13 +13,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import modes
 import paths
 import solvers
 import speed
-from harness import Row, Shape, gaussian, gradient_of, jitted, label, markdown
+from harness import Row, Shape, command_line, gaussian, gradient_of, jitted, label, markdown
 
 import jaxheap as jh
 
@@ -62,6 +60,9 @@ def rows(short: bool) -> Iterator[Row]:
             yield Row(f"{work}, {label(shape)}", "`jnp.linalg.qr`", partial(_default, work, shape))
     for topic in () if short else (modes, paths, solvers):
         yield from topic.rows(short)
+    shape = (1, 3, 3) if short else (1, 512, 512)
+    calls = partial(solvers.solutions, [jh.solve, solvers.by_qr], shape)
+    yield Row(f"`solve`, {label(shape)}", "`jnp.linalg.qr` and substitution", calls)
 
 
 def table(chosen: Iterable[Row]) -> str:
@@ -75,11 +76,7 @@ def table(chosen: Iterable[Row]) -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("words", nargs="?", default="", help="only the rows that contain these")
-    parser.add_argument("--short", action="store_true", help="tiny sizes, to try the script")
-    arguments = parser.parse_args()
+    arguments = command_line()
     if not UNCACHED.items() <= os.environ.items():
         raise SystemExit(subprocess.call([sys.executable, *sys.argv], env=os.environ | UNCACHED))
-    jax.config.update("jax_enable_x64", True)
     print(table(row for row in rows(arguments.short) if arguments.words in row.work))

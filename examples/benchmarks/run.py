@@ -1,6 +1,6 @@
 """Time jaxheap beside jnp.linalg.qr, numpy.linalg.qr and, if installed, torch.linalg.qr.
 
-Writes benchmark.md and img/speed.png. Run it with nothing else running, for a quarter of an hour.
+Writes benchmark.md and img/speed.png. Run it with nothing else running, for about half an hour.
 """
 
 import argparse
@@ -23,9 +23,8 @@ import paths
 import solvers
 import speed
 import updates
-from harness import DTYPES, Shape, Times, compare, figure, label, markdown
+from harness import Shape, Times, compare, figure, label, markdown
 from resources import resources
-from tqdm import tqdm
 
 import jaxheap as jh
 
@@ -74,13 +73,8 @@ def report(folder: Path, rounds: int, short: bool) -> Iterator[str]:
     def sizes(shapes: list[Shape]) -> list[Shape]:
         return [(9, 3, 2)] if short else shapes
 
-    def timed(shapes: list[Shape]) -> dict[Shape, list[Times]]:
-        return {
-            shape: [speed.time_qr(shape, dtype, rounds) for dtype in DTYPES]
-            for shape in tqdm(sizes(shapes))
-        }
-
-    main = timed(speed.MAIN)
+    flags = ["--short"] * short
+    main = speed.time_shapes(sizes(speed.MAIN), rounds)
     plot(main, folder / "img" / "speed.png")
     yield f"""# Benchmark
 
@@ -92,7 +86,10 @@ mean over float32, float64, complex64 and complex128, with its range."""
     yield "![Speed-ups by shape](img/speed.png)"
     yield markdown(speed.speedups(main))
     yield "Odd sizes:"
-    yield markdown(speed.speedups(main if short else timed(ODD)))
+    yield markdown(speed.speedups(main if short else speed.time_shapes(ODD, rounds)))
+    if jh.native_info().isa == "avx512":
+        yield "With `JAXHEAP_NATIVE=avx2`, in a process of its own. The peers keep AVX-512."
+        yield apart("speed.py", f"--rounds={rounds}", *flags, JAXHEAP_NATIVE="avx2")
     yield "## One QR per step of a scan\n\nThe peer's time over jaxheap's."
     yield markdown(speed.filter_loop(10 if short else 10000, rounds))
     yield "## Options\n\nForward time over that of the default `qr`."
@@ -110,12 +107,16 @@ mean over float32, float64, complex64 and complex128, with its range."""
     yield "## MKL's compact QR"
     yield compare(compact.rows(short), rounds) if compact.library() else "MKL was not installed."
     yield "## Pure JAX\n\nWith `JAXHEAP_NATIVE=off`, in a process of its own."
-    yield without_the_kernel(rounds, short)
+    yield apart("pure.py", f"--rounds={rounds}", *flags, JAXHEAP_NATIVE="off")
     yield """## Compile time and memory
 
 In float32, each in a fresh process, with `jnp.linalg.qr` in brackets. Memory is the growth of the
 peak, inputs included, over the size of A, Q and R. The gradient's inputs alone count as 1."""
     yield markdown(resources(sizes(LARGE)))
+    if platform.libc_ver()[0] == "glibc":
+        yield """The peak of one call, in MB, with the peer's in brackets. It leaves out the inputs,
+and the buffers that LAPACK keeps between calls."""
+        yield apart("memory.py", *flags)
     yield """## Accuracy
 
 The residual ‖A − QR‖₂ of kind "M" in complex128, as `examples/precision_table.py` prints it: the

@@ -1,4 +1,4 @@
-"""The timed sections of run.py. Every result is checked before it is timed."""
+"""The default call beside its peers. Every result is checked before it is timed."""
 
 import functools
 import importlib.util
@@ -13,17 +13,20 @@ from harness import (
     Shape,
     Table,
     Times,
+    command_line,
     figure,
     gaussian,
     gradient_of,
     jitted,
     label,
+    markdown,
     positive_lapack_qr,
     require_close,
     require_qr,
     spread,
 )
 from timing import interleave
+from tqdm import tqdm
 
 import jaxheap as jh
 
@@ -78,6 +81,10 @@ def time_qr(shape: Shape, dtype: str, rounds: int) -> Times:
     # Reflectors need this many multiply-adds for R and the reduced Q.
     work = batch * (k * k * (m - k / 3) * 2 + (n - k) * k * k)
     return times | {"limit": max(times["copy"], work / multiply_add_rate(dtype))}
+
+
+def time_shapes(shapes: Sequence[Shape], rounds: int) -> dict[Shape, list[Times]]:
+    return {shape: [time_qr(shape, dtype, rounds) for dtype in DTYPES] for shape in tqdm(shapes)}
 
 
 def fastest_peer(times: Times) -> float:
@@ -168,3 +175,9 @@ def filter_loop(steps: int, rounds: int) -> Table:
         return calls
 
     return _against([(steps, 8, 8)], calls_for, rounds, "steps × m × n")
+
+
+if __name__ == "__main__":
+    arguments = command_line()
+    shapes = [x for x in ([(9, 3, 2)] if arguments.short else MAIN) if arguments.words in label(x)]
+    print(markdown(speedups(time_shapes(shapes, arguments.rounds))))
