@@ -23,8 +23,12 @@ struct Costs {
   }
 };
 
+// A strip of so few columns is limited by the latency of its sums, so blocks pay sooner.
+constexpr int64_t kNarrowColumns = 16;
+
 // Whether the reduced QR goes by blocks of rows: see tall.h.
 inline bool IsVeryTall(int64_t m, int64_t n) {
+  if (n <= kNarrowColumns) return m > Max(kLongColumn, 80 * n);
   return m > Max<int64_t>(2048, (m > kVeryLongColumn ? 14 : 32) * n);
 }
 

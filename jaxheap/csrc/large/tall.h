@@ -68,7 +68,7 @@ class LanesBlocks {
 template <class E>
 void MultiplyBlocks(E* q, const E* stack_q, int64_t blocks, int64_t rows, int64_t n,
                     const Pool& pool) {
-  if (n < 16 && (kIsComplex<E> || n % kLanes<RealOf<E>> != 0)) {
+  if (n < 16 && (kIsComplex<E> || n < 8 || n % kLanes<RealOf<E>> != 0)) {
     const double cycles = Costs<E>::kPerCell * rows * n * (5 + 0.3 * n);
     return ForEachGroup<LanesBlocks<E>, CellOf<E>>(Blocks<E>{blocks, rows, n, q, stack_q}, pool,
                                                    cycles);
@@ -84,36 +84,52 @@ void MultiplyBlocks(E* q, const E* stack_q, int64_t blocks, int64_t rows, int64_
               });
 }
 
+// The stacks of a group of matrices make one batch.
 template <class E>
-void TallQr(const QrProblem& p, int64_t index, int64_t block_rows, const Pool& pool) {
+void TallQr(const QrProblem& p, Group group, int64_t block_rows, const Pool& pool) {
   const int64_t n = p.n, blocks = p.m / block_rows;
   const int64_t in_blocks = blocks * block_rows * n, leftover = p.m * n - in_blocks;
   const int64_t in_triangles = blocks * n * n, stack_rows = (in_triangles + leftover) / n;
-  const E* a = static_cast<const E*>(p.a) + index * p.m * n;
-  E* r = static_cast<E*>(p.r) + index * n * n;
-  E* q = p.q ? static_cast<E*>(p.q) + index * p.m * n : nullptr;
+  auto a = [&](int64_t i) { return static_cast<const E*>(p.a) + (group.first + i) * p.m * n; };
+  auto q = [&](int64_t i) {
+    return p.q ? static_cast<E*>(p.q) + (group.first + i) * p.m * n : nullptr;
+  };
+  E* r = static_cast<E*>(p.r) + group.first * n * n;
 
-  const Array<E> stacks((q ? 2 : 1) * stack_rows, n);
-  E* stack = stacks.data;
-  E* stack_q = q ? stack + stack_rows * n : nullptr;
-  DirectQr<E>({blocks, block_rows, n, n, nullptr, a, stack, q, nullptr}, pool);
-  std::memcpy(stack + in_triangles, a + in_blocks, leftover * sizeof(E));
-  Qr<E>({1, stack_rows, n, n, nullptr, stack, r, stack_q, nullptr}, pool);
-  if (p.kinds) ImposeKinds(p, a, stack_q, q ? stack_rows : 0, r, pool);
-  if (!q) return;
-  MultiplyBlocks(q, stack_q, blocks, block_rows, n, pool);
-  std::memcpy(q + in_blocks, stack_q + in_triangles, leftover * sizeof(E));
+  const Array<E> stacks((p.q ? 2 : 1) * group.count, stack_rows * n);
+  auto stack_q = [&](int64_t i) { return p.q ? &stacks(group.count + i, 0) : nullptr; };
+  for (int64_t i = 0; i < group.count; ++i) {
+    DirectQr<E>({blocks, block_rows, n, n, nullptr, a(i), &stacks(i, 0), q(i), nullptr}, pool);
+    std::memcpy(&stacks(i, 0) + in_triangles, a(i) + in_blocks, leftover * sizeof(E));
+  }
+  Qr<E>({group.count, stack_rows, n, n, nullptr, stacks.data, r, stack_q(0), nullptr}, pool);
+  for (int64_t i = 0; i < group.count; ++i) {
+    if (p.kinds) ImposeKinds(p, a(i), stack_q(i), p.q ? stack_rows : 0, r + i * n * n, pool);
+    if (!p.q) continue;
+    MultiplyBlocks(q(i), stack_q(i), blocks, block_rows, n, pool);
+    std::memcpy(q(i) + in_blocks, stack_q(i) + in_triangles, leftover * sizeof(E));
+  }
+}
+
+inline int64_t BlockRows(int64_t m, int64_t n) {
+  // If there are few blocks, their number should fill the lanes of any instruction set.
+  if (n <= kNarrowColumns && m < 4096) return m / 16;
+  // A multiple of n, so that the blocks of a stack start at a triangle's top and have pivots. An
+  // odd one, so that blocks do not lie a large power of two apart.
+  return n * (Max<int64_t>(224 / n, 7) | 1);
 }
 
 template <class E>
 void Qr(const QrProblem& p, const Pool& pool) {
-  // A multiple of n, so that the blocks of a stack start at a triangle's top and have pivots. An
-  // odd one, so that blocks do not lie a large power of two apart.
-  const int64_t block_rows = p.n * (Max<int64_t>(224 / p.n, 7) | 1);
   if (p.generators || p.r_rows != p.n || !IsVeryTall(p.m, p.n)) return DirectQr<E>(p, pool);
-  const Team team = ShareOut(pool, p.batch, ProductCycles<E>(p.m, p.n, 4 * p.n));
-  ParallelFor(team.across, p.batch, 0,
-              [&](int64_t index, char*) { TallQr<E>(p, index, block_rows, team.within); });
+  constexpr int64_t kSize = kLanes<RealOf<E>>;
+  const bool grouped = p.batch >= kSize * pool.threads && p.m * p.n * sizeof(CellOf<E>) < 1e6;
+  const int64_t size = grouped ? kSize : 1, groups = CeilDiv(p.batch, size);
+  const Team team = ShareOut(pool, groups, size * ProductCycles<E>(p.m, p.n, 4 * p.n));
+  ParallelFor(team.across, groups, 0, [&](int64_t index, char*) {
+    const Group group{index * size, Min(size, p.batch - index * size)};
+    TallQr<E>(p, group, BlockRows(p.m, p.n), team.within);
+  });
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -94,6 +94,10 @@ template <class E>
 void LoadStrip(const E* from, int64_t pitch, int64_t columns, Matrix<CellOf<E>> strip) {
   constexpr int kSide = kLanes<RealOf<E>>;
   const int64_t whole = columns / kSide;
+  if (pitch == kSide && columns == kSide && strip.width == 1) {
+    for (int64_t i = 0; i < strip.rows; ++i) strip[i][0] = LoadCell(from + i * kSide);
+    return;
+  }
   Vector<RealOf<E>> places;
   for (int lane = 0; lane < kSide; ++lane) places[lane] = lane;
   const auto used = places < Splat<decltype(places)>(columns % kSide);
@@ -118,6 +122,10 @@ template <class E>
 void StoreStrip(Matrix<CellOf<E>> strip, int64_t columns, E* to, int64_t pitch) {
   constexpr int kSide = kLanes<RealOf<E>>;
   const int64_t whole = columns / kSide;
+  if (pitch == kSide && columns == kSide) {
+    for (int64_t i = 0; i < strip.rows; ++i) StoreCell(strip[i][0], to + i * kSide);
+    return;
+  }
   int64_t i = 0;
   for (const int64_t end = RowsWithRoom<E>(strip.rows, pitch, columns); i < end; ++i, to += pitch) {
     for (int64_t j = 0; j < whole; ++j) StoreCell(strip[i][j], to + j * kSide);
