@@ -108,6 +108,28 @@ def test_both_modes_match_finite_differences(method, shape, rank, dtype, pivotin
     assert_close(pairing(cotangents, direction), pairing(weights, expected), SLOPE_TOLERANCE)
 
 
+@pytest.mark.parametrize(
+    ("method", "shape", "dtype", "pivoting"),
+    cases(
+        [("native", (5, 3), np.float32, False)],
+        covering(ALL_METHODS, [(3, 3), (5, 3), (3, 5)], DTYPES, [False, True]),
+    ),
+)
+def test_an_infinite_damping_gives_zero_with_a_zero_gradient(method, shape, dtype, pivoting):
+    a, b = gaussian(shape, dtype), gaussian(shape[0], dtype, 1)
+    a[:, 1] = a[:, 0]
+
+    def total(a, b, damping):
+        return jh.lstsq(a, b, damping=damping, pivoting=pivoting, method=method).real.sum()
+
+    run = quick(jax.vmap(jax.value_and_grad(total, (0, 1, 2)), (None, None, 0)))
+    found = run(a, b, np.array([np.inf, -np.inf, np.nan, 0.5]))
+    for x in jax.tree.leaves(found):
+        np.testing.assert_array_equal(x[:2], 0)
+    assert np.isnan(found[0][2])
+    assert_close(found[0][3], ridge(a, b, 0.5).real.sum(), 1000 * eps(dtype))
+
+
 @pytest.mark.parametrize("shape", cases([((5, 3),)], [((3, 5),)]))
 def test_derivatives_in_the_damping_alone_at_zero_too(shape):
     a, b, dampings = gaussian(shape), gaussian(shape[0], seed=1), np.array([0, 0.4])

@@ -30,6 +30,9 @@ def solve(
     size = m if adjoint else n
     if a.size == 0 or b.size == 0:
         return jnp.zeros_like(b, shape=(size, b.shape[1]))
+    if damping is not None:  # An infinite λ takes its limit, a solution of zero.
+        counts = ~jnp.isinf(damping)
+        damping = jnp.where(counts, damping, jnp.finfo(damping.dtype).max / 4)
     reduction = in_dtype(system.reduction(damping, method), b.dtype)
     t = (dagger(a) if m < n else a).astype(b.dtype)
     if damping is not None:
@@ -37,7 +40,8 @@ def solve(
     leaves, tree = jax.tree.flatten((t, damping, reduction))
     rows, adjoint = len(t) + (0 if damping is None else min(m, n)), adjoint != (m < n)
     operator = _Operator(tree, rows, method, system.pivots is not None, adjoint, rejects=False)
-    return operator(*leaves, b if adjoint else pad_rows(b, rows))[0][:size]
+    x = operator(*leaves, b if adjoint else pad_rows(b, rows))[0][:size]
+    return x if damping is None else times(x, counts.astype(damping.dtype))
 
 
 def in_dtype(factors: Any, dtype: Any) -> Any:
