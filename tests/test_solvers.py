@@ -317,6 +317,26 @@ def test_a_batch_of_very_tall_qs_moves_as_the_formed_ones_do():
     assert_close(stored, formed, 1e4 * eps(COMPLEX))
 
 
+@needs_native
+@pytest.mark.parametrize("columns", cases([(1,)], [(5,)]))
+def test_signals_that_a_loss_ignores_leave_the_other_gradients_alone(columns):
+    """The kernel skips the motion of Q₂ where its cotangent is zero, alone or in a whole group."""
+    a, b = gaussian((19, 7, 3), COMPLEX), gaussian((7, columns), COMPLEX, 1)
+    weights = gaussian((19, 7, columns), COMPLEX, 2)
+    weights[:17, 3:], weights[17, 3:6] = 0, 0
+
+    def loss(a, weights):
+        return (jh.factorize(a).apply_qh(b) * weights).real.sum()
+
+    def twin(a, weights):
+        return (dagger(reference.qr(a, "complete")[0]) @ b * weights).real.sum()
+
+    found = quick(jax.vmap(jax.grad(loss)))(a, weights)
+    for i in (0, 16, 17, 18):
+        expected = numerical_gradient(lambda x, i=i: twin(x, weights[i]), a[i])
+        assert_close(found[i], expected, SLOPE_TOLERANCE)
+
+
 @pytest.mark.exhaustive
 def test_second_derivatives_of_a_very_tall_q():
     (a, da), b = gaussian((2, 40, 1)), gaussian((40, 2), seed=1)

@@ -100,8 +100,8 @@ def apply_q(a: Array, factors: Factors, b: Array, method: str, adjoint: bool) ->
 class _Apply(Operation):
     """Q or Qᴴ, for Q cut to its leading `width` columns. The operands are A, its factors and b.
 
-    The derivative forms those columns, unless they would far outnumber A's. Then write Q = [Q₁ Q₂],
-    y = [y₁; y₂] and z = Q₂y₂. As QᴴdQ is skew-Hermitian,
+    The derivative forms those columns, unless they would far outnumber A's, or the kernel can move
+    b for less. Then write Q = [Q₁ Q₂], y = [y₁; y₂] and z = Q₂y₂. As QᴴdQ is skew-Hermitian,
 
         dQ·y = dQ₁y₁ − Q·dQᴴz,        dQᴴ·Qy = dQᴴz − Qᴴ·dQ₁y₁.
 
@@ -141,7 +141,9 @@ class _Apply(Operation):
         if da is None:
             return [own]
         k, y = len(factors.r), result if self.adjoint else b
-        columns = self.width if self.width <= 6 * k + 32 else k
+        kernel = factored.expects_kernel(self.method)
+        few_signals = kernel and b.shape[1] < self.width - k
+        columns = k if few_signals or self.width > 6 * k + 32 else self.width
         dq = jax.jvp(lambda a: _formed(a, factors, self.method, columns)[0], (a,), (da,))[1]
         if columns == self.width:
             tangent = matmul(dagger(dq) if self.adjoint else dq, b)
@@ -149,7 +151,7 @@ class _Apply(Operation):
             rest = jnp.pad(y[k:], ((k, 0), (0, 0)))
             (z,) = replace(self, adjoint=False)(a, *leaves, rest)
             still = is_singular(stop_gradient(factors.r), len(a), self.method).astype(a.dtype)
-            if factored.expects_kernel(self.method):
+            if kernel:
                 (motion,) = Motion(self.method, pull=False)(a, still, rest, da)
                 spin = -replace(self, adjoint=True)(a, *leaves, motion)[0]
             else:

@@ -47,7 +47,7 @@ class Gauge {
     N still;
     MoveEntries<true>(p_.still, unit, &still, 1);
     moves_ = Re(still) == R();
-    if (!Any(moves_)) return HoldStill(unit);
+    if (!Any(moves_) || IsIdle(unit)) return HoldStill(unit);
     stages_.Reset();
     torques_.Reset();
     alignas(64) std::atomic<int64_t> ready{0};
@@ -77,6 +77,21 @@ class Gauge {
           torques(arena.Take<Motion<N>>(gauge.p_.m)),
           column(arena.Take<N>(gauge.p_.m)) {}
   };
+
+  // Whether the result is zero for any matrix, as when a loss slices Q₂ or its signals away.
+  bool IsIdle(Group unit) const {
+    auto is_zero = [&](const void* buffer, int64_t size) {
+      using T = ScalarOf<R>;
+      size *= buffer ? 1 + kIsComplex<N> : 0;
+      const T* parts = static_cast<const T*>(buffer) + unit.first * size;
+      for (int64_t i = 0; i < unit.count * size; ++i) {
+        if (parts[i] != 0) return false;
+      }
+      return true;
+    };
+    if (p_.y && is_zero(p_.y, p_.m * p_.y_columns)) return true;
+    return !push_ && is_zero(p_.rates, p_.n) && is_zero(p_.q2_motion, p_.m * p_.Extra());
+  }
 
   void HoldStill(Group unit) const {
     auto clear = [&](void* buffer, int64_t size) {
