@@ -118,6 +118,21 @@ def test_batch_in_tiles_has_the_bits_of_single_matrices_in_strips(shape, dtype):
 
 
 @needs_native
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("mode", "n"), [("reduced", 3), ("r", 4)])
+def test_batch_of_narrow_matrices_in_blocks_has_the_bits_of_single_ones(mode, n, dtype):
+    a = gaussian((16 * os.cpu_count() + 3, 1043, n), dtype)
+    a[1, :70], a[2, :, 1] = 0, 0
+    qr = functools.partial(jh.qr, mode=mode, kind="GTMG"[:n])
+    together = jax.tree.map(np.asarray, qr(a))
+    for i in (0, 1, 2, -1):
+        found = jax.tree.map(lambda x, i=i: x[i], together)
+        jax.tree.map(np.testing.assert_array_equal, qr(a[i]), found)
+    expected = quick(functools.partial(qr, method="analytic"))(a[-2:])
+    assert_close(jax.tree.map(lambda x: x[-2:], together), expected, 100 * eps(dtype))
+
+
+@needs_native
 def test_second_derivative_through_a_scan_is_right_at_zero_pivots():
     a, direction = np.eye(4)[::-1] * np.arange(1.0, 5.0), gaussian((4, 4))
 

@@ -11,8 +11,9 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
+// Blocks start only at multiples of `period` rows.
 template <class E>
-void Qr(const QrProblem& p, const Pool& pool);
+void Qr(const QrProblem& p, const Pool& pool, int64_t period = 1);
 
 // The pivots, and so the phases of diag(R) under T and G, depend on the top square of A alone.
 // Moves those phases from the positive Q into R.
@@ -102,7 +103,8 @@ void TallQr(const QrProblem& p, Group group, int64_t block_rows, const Pool& poo
     DirectQr<E>({blocks, block_rows, n, n, nullptr, a(i), &stacks(i, 0), q(i), nullptr}, pool);
     std::memcpy(&stacks(i, 0) + in_triangles, a(i) + in_blocks, leftover * sizeof(E));
   }
-  Qr<E>({group.count, stack_rows, n, n, nullptr, stacks.data, r, stack_q(0), nullptr}, pool);
+  // A stack's own blocks have pivots if they start at a triangle's top.
+  Qr<E>({group.count, stack_rows, n, n, nullptr, stacks.data, r, stack_q(0), nullptr}, pool, n);
   for (int64_t i = 0; i < group.count; ++i) {
     if (p.kinds) ImposeKinds(p, a(i), stack_q(i), p.q ? stack_rows : 0, r + i * n * n, pool);
     if (!p.q) continue;
@@ -111,16 +113,15 @@ void TallQr(const QrProblem& p, Group group, int64_t block_rows, const Pool& poo
   }
 }
 
-inline int64_t BlockRows(int64_t m, int64_t n) {
+inline int64_t BlockRows(int64_t m, int64_t n, int64_t period) {
   // If there are few blocks, their number should fill the lanes of any instruction set.
-  if (n <= kNarrowColumns && m < 4096) return m / 16;
-  // A multiple of n, so that the blocks of a stack start at a triangle's top and have pivots. An
-  // odd one, so that blocks do not lie a large power of two apart.
+  if (n <= kNarrowColumns && m < 4096) return m / (16 * period) * period;
+  // An odd multiple of n, so that blocks do not lie a large power of two apart.
   return n * (Max<int64_t>(224 / n, 7) | 1);
 }
 
 template <class E>
-void Qr(const QrProblem& p, const Pool& pool) {
+void Qr(const QrProblem& p, const Pool& pool, int64_t period) {
   if (p.generators || p.r_rows != p.n || !IsVeryTall(p.m, p.n)) return DirectQr<E>(p, pool);
   constexpr int64_t kSize = kLanes<RealOf<E>>;
   const bool grouped = p.batch >= kSize * pool.threads && p.m * p.n * sizeof(CellOf<E>) < 1e6;
@@ -128,7 +129,7 @@ void Qr(const QrProblem& p, const Pool& pool) {
   const Team team = ShareOut(pool, groups, size * ProductCycles<E>(p.m, p.n, 4 * p.n));
   ParallelFor(team.across, groups, 0, [&](int64_t index, char*) {
     const Group group{index * size, Min(size, p.batch - index * size)};
-    TallQr<E>(p, group, BlockRows(p.m, p.n), team.within);
+    TallQr<E>(p, group, BlockRows(p.m, p.n, period), team.within);
   });
 }
 
