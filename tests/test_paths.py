@@ -101,17 +101,26 @@ def test_large_matrices_keep_the_phases_of_their_path(path, kind, shape, dtype):
     assert_close(jh.qr(a, kind=kind, path=path), expected, 1000 * max(shape) * eps(dtype))
 
 
-def reference_by_rows(a, kind, path):
-    """`reference.qr` without its m × m matrices."""
+@pytest.mark.parametrize(("kind", "dtype"), cases(covering(KINDS[1:], [REAL, COMPLEX])))
+def test_a_large_complete_q_on_the_strong_path_has_that_paths_extra_columns(kind, dtype):
+    m, n = 109, 96
+    kind, a = letters(kind, m, n), gaussian((4, m, n), dtype)
+    a[1, 3:40:3, :5], a[2, -1, 0], a[3, :, 7] = 0, 0, 0
+    expected = stacked([reference_by_rows(x, kind, "strong", complete=True) for x in a])
+    assert_close(jh.qr(a, "complete", kind=kind, path="strong"), expected, 1000 * m * eps(dtype))
+
+
+def reference_by_rows(a, kind, path, complete=False):
+    """`reference.qr` without an m × m matrix for each step."""
     (m, n), r, steps = a.shape, a.copy(), []
     for k, letter in enumerate((kind * n)[: min(m - 1, n)]):
         for pair in k + np.array(reference.pairs(m - k, path)):
             steps.append((pair, reference.rotation(*r[pair, k], letter)))
             r[pair] = steps[-1][1] @ r[pair]
-    q = np.eye(m, min(m, n), dtype=a.dtype)
+    q = np.eye(m, m if complete else min(m, n), dtype=a.dtype)
     for pair, step in steps[::-1]:
         q[pair] = dagger(step) @ q[pair]
-    return q, np.triu(r[:n])
+    return q, np.triu(r[: q.shape[1]])
 
 
 @pytest.mark.parametrize("path", PATHS[1:])

@@ -11,7 +11,7 @@ namespace jaxheap::JAXHEAP_ISA::paths {
 template <class N>
 int64_t StripCells(int64_t rows, int64_t columns) {
   const int64_t least = kIsComplex<N> ? 2 : 4, fitting = 300'000 / sizeof(CellFor<N>) / rows;
-  return Max(least, Min(Min(columns / kPerCell<N> / 4, fitting), 4 * least));
+  return Max(least, Min(Min(columns / kPerCell<N> / 4, Max(fitting, 2 * least)), 4 * least));
 }
 
 // Generates the stages of the strip that has the columns from `first` to `end`. `ready` counts the

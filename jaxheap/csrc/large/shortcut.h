@@ -3,6 +3,8 @@
 // the arithmetic. A matrix that may lack full rank is done again on its own path.
 #pragma once
 
+#include <algorithm>
+
 #include "heap/path_qr.h"
 #include "large/layouts.h"
 #include "large/strong.h"
@@ -33,15 +35,16 @@ bool ClearlyRegular(const E* r, int64_t k, int64_t n) {
   return true;
 }
 
-// The reduced positive factors, and for each matrix the phases of diag(R) on the strong path. Where
-// those are unknown, the first is zero.
+// The positive factors, and for each matrix the phases of R's rows on the strong path. Where those
+// are unknown, the first is zero.
 template <class E>
 void UpsideDownQr(const QrProblem& p, const char* kinds, View<E> phases, const Pool& pool) {
   const int64_t k = Min(p.m, p.n);
   ForEachMatrix<E>(p.batch, p.m, k, pool, Costs<E>(p.batch, p.m, k, p.n).matrix,
                    [&](int64_t index, Stages<E>& stages, const Pool& threads) {
                      StripsQr(p, index, stages, threads, /*upside_down=*/true);
-                     if (!StrongPhases(stages, kinds, &phases(index, 0))) phases(index, 0) = E();
+                     E* own = &phases(index, 0);
+                     if (!StrongPhases(stages, kinds, p.r_rows, own)) own[0] = E();
                    });
 }
 
@@ -66,10 +69,11 @@ void FindPhases(const PathQrProblem& p, int64_t index, E* phases, const Pool& po
   for (int64_t i = 0; i < n; ++i) phases[i] = Phase(r[i * n + i]);
 }
 
-// Moves phases from the positive Q of one matrix into its R.
+// Moves phases from the positive Q of one matrix into its R. The extra columns of a complete Q come
+// from UpsideDownQr, in reverse order.
 template <class E>
 void ImposePhases(const PathQrProblem& p, int64_t index, const E* phases, const Pool& pool) {
-  const int64_t m = p.m, n = p.n, k = Min(m, n);
+  const int64_t m = p.m, n = p.n, k = p.r_rows;
   // Repeated, so that a run of whole rows of Q is also one of whole cells.
   constexpr int64_t kSide = kLanes<RealOf<E>>;
   const Array<E> conjugates(kSide, k);
@@ -85,6 +89,8 @@ void ImposePhases(const PathQrProblem& p, int64_t index, const E* phases, const 
               [&](int64_t task, char*) {
                 E* q = static_cast<E*>(p.q) + (index * m + task * per_task) * k;
                 int64_t rows = Min(per_task, m - task * per_task);
+                for (int64_t i = 0; k > n && i < rows; ++i)
+                  std::reverse(q + i * k + n, q + (i + 1) * k);
                 for (; rows >= kSide; rows -= kSide, q += kSide * k) {
                   for (int64_t at = 0; at < kSide * k; at += kSide) {
                     StoreCell(Mul(LoadCell(conjugates.data + at), LoadCell(q + at)), q + at);
@@ -97,23 +103,25 @@ void ImposePhases(const PathQrProblem& p, int64_t index, const E* phases, const 
 template <class E>
 void Decompose(const PathQrProblem& p, const Pool& pool) {
   const int64_t k = Min(p.m, p.n);
-  bool positive = true;
+  const bool reduced = p.r_rows == k;
+  bool positive = reduced;  // whether the factors are those of the weak path
   for (int64_t j = 0; j < k; ++j) positive &= p.kinds[j] == 'M';
   // The choice depends on the shape alone, so that a result does not depend on its batch.
-  const bool upside_down = !positive && p.path == Path::kStrong && k >= 96 && !IsVeryTall(p.m, p.n);
+  const bool upside_down =
+      !positive && p.path == Path::kStrong && k >= 96 && !(reduced && IsVeryTall(p.m, p.n));
   // With many columns, the tree path's phases take rotations on every row.
-  const bool tall = !positive && !upside_down && p.m >= Max<int64_t>(512, 4 * p.n) &&
+  const bool tall = reduced && !positive && !upside_down && p.m >= Max<int64_t>(512, 4 * p.n) &&
                     (p.path != Path::kTree || p.n < 64);
-  if (p.r_rows != k || !(positive || upside_down || tall)) return ByRotations<E>(p, pool);
+  if (!(positive || upside_down || tall)) return ByRotations<E>(p, pool);
 
-  const Array<E> phases(positive ? 0 : p.batch, k);
+  const Array<E> phases(positive ? 0 : p.batch, p.r_rows);
   const Team team = ShareOut(pool, p.batch, p.m * p.n * (5 + 0.1 * sizeof(E) * k));
   ParallelFor(team.across, tall ? p.batch : 0, 0,
               [&](int64_t b, char*) { FindPhases(p, b, &phases(b, 0), team.within); });
-  const QrProblem weak{p.batch, p.m, p.n, k, nullptr, p.a, p.r, p.q, nullptr};
+  const QrProblem weak{p.batch, p.m, p.n, p.r_rows, nullptr, p.a, p.r, p.q, nullptr};
   upside_down ? UpsideDownQr<E>(weak, p.kinds, phases, pool) : RunKernel<E>(weak, pool);
 
-  const int64_t a_size = p.m * p.n, r_size = k * p.n, q_size = p.q ? p.m * k : 0;
+  const int64_t a_size = p.m * p.n, r_size = p.r_rows * p.n, q_size = p.q ? p.m * p.r_rows : 0;
   const Array<int64_t> doubtful(1, p.batch);
   PathQrProblem rest = p;
   rest.batch = 0;

@@ -8,9 +8,10 @@
 
 namespace jaxheap::JAXHEAP_ISA::paths {
 
-// The phases of diag(R), from the weak stages of the upturned matrix. False if a stage rotates.
+// The phases of the first `rows` rows, from the weak stages of the upturned matrix. Those below the
+// heaps come in the reverse of the weak path's order. False if a stage rotates.
 template <class E>
-bool StrongPhases(const Stages<E>& stages, const char* kinds, E* phases) {
+bool StrongPhases(const Stages<E>& stages, const char* kinds, int64_t rows, E* phases) {
   const int64_t m = stages.rows();
   const Array<RealOf<E>> parts(2, m);
   const Plane<E> owed{&parts(0, 0), &parts(1, 0)};  // by place on the strong path
@@ -33,6 +34,9 @@ bool StrongPhases(const Stages<E>& stages, const char* kinds, E* phases) {
     }
     LeavePhases(Route(Path::kStrong, m - k), kinds[k], owed.From(k));
     phases[k] = owed[k];
+  }
+  for (int64_t place = stages.count(), i = m - 1; place < rows; ++place, --i) {
+    phases[place] = PhaseProduct(owed[place], twists(0, i));
   }
   return true;
 }
