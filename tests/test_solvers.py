@@ -174,6 +174,29 @@ def test_both_modes_match_finite_differences(method, shape, dtype):
     assert_close(gradient, expected, SLOPE_TOLERANCE)
 
 
+@needs_native
+@pytest.mark.parametrize("dtype", cases([(np.complex64,)], [(np.float32,), (REAL,), (COMPLEX,)]))
+def test_a_very_tall_fit_keeps_its_digits_and_its_nan_under_a_derivative(dtype):
+    a = gaussian((2, 30_000, 3), dtype)
+    a[:, :, 0], a[1, :, 2] = 1, a[1, :, 1]
+    b = (a[0] @ [100, 1, 2] + gaussian(30_000, dtype, 1) / 100).astype(dtype)
+    da = gaussian(a.shape[1:], dtype, 2)
+
+    def run(a):
+        x, dx = jax.jvp(lambda a: jh.lstsq(a, b), (a,), (da,))
+        return x, dx, jax.grad(lambda a: jh.lstsq(a, b).real.sum())(a)
+
+    found = quick(jax.vmap(run))(a)
+    inverse = np.linalg.pinv(a[0].astype(COMPLEX))
+    x, gram = inverse @ b, inverse @ dagger(inverse)
+    residual = b - a[0] @ x
+    dx = gram @ (dagger(da) @ residual) - inverse @ (da @ x)
+    gradient = np.outer(residual.conj(), gram.sum(axis=1)) - np.outer(inverse.sum(axis=0), x)
+    for both, expected in zip(found, (x, dx, gradient), strict=True):
+        assert_close(both[0].astype(COMPLEX), expected, 50 * eps(dtype))
+        assert np.isnan(both[1]).all()
+
+
 @pytest.mark.parametrize("wide", [False, True])
 def test_very_long_matrices_and_their_gradients(wide):
     a = np.column_stack([np.ones(5000), gaussian((5000, 2))])

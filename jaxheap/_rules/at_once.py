@@ -8,11 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.arithmetic import dagger, matmul
 from .._engines import pivoted, systems
 from .._engines.factored import expects_kernel
 from .._engines.methods import suits_lanes
 from .._engines.native import Kernel
+from .._engines.plan import Plan
+from .._engines.rank import is_singular
+from .._engines.substitution import divide_left
 from .mechanism import Arrays, Operation, Sparse
+from .qr import qr
 from .solvers import solve
 
 
@@ -33,14 +38,30 @@ def _factor(method: str, a: Array, rtol: Array | None = None) -> systems.System:
     return systems.factor_with_pivoting(a, rtol, method)
 
 
+def _by_reduced_q(a: Array, b: Array, method: str) -> Array:
+    """a⁺b for one column. A very tall, narrow Q is formed in blocks of rows, faster than its stages
+    can be stored."""
+    q, r = qr(a, Plan("reduced", "M" * a.shape[1], "weak", method))
+    # In runs of rows, since one product down them all would lose digits.
+    whole = len(a) // 256 * 256
+    b_runs, q_runs = (x[:whole].reshape(-1, 256, x.shape[1]) for x in (b, q))
+    row = matmul(dagger(b_runs), q_runs).sum(axis=0) + matmul(dagger(b[whole:]), q[whole:])
+    singular = is_singular(jax.lax.stop_gradient(r), len(a), method)
+    # A factor, unlike a choice, makes the derivative NaN too.
+    return divide_left(r, dagger(row), method, adjoint=False) * jnp.where(singular, jnp.nan, 1)
+
+
 @dataclass(frozen=True)
 class _InSteps(Operation):
-    """The derivative of a⁺b by way of stored factors. The operands are a, b and, to pivot, rtol."""
+    """The derivative of a⁺b by way of its factors. The operands are a, b and, to pivot, rtol."""
 
     method: str
 
     def expansion(self, *operands: Array) -> Arrays:
         a, b, *rtol = operands
+        m, n = a.shape
+        if not rtol and b.shape[1] == 1 and n <= 64 and m > max(2048, 128 * n):
+            return [_by_reduced_q(a, b, self.method)]
         system = _factor(self.method, a, *rtol).tabulated(self.method)
         return [solve(a, system, None, b, self.method)]
 
