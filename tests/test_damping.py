@@ -130,6 +130,41 @@ def test_an_infinite_damping_gives_zero_with_a_zero_gradient(method, shape, dtyp
     assert_close(found[0][3], ridge(a, b, 0.5).real.sum(), 1000 * eps(dtype))
 
 
+@pytest.mark.parametrize(
+    ("method", "shape", "dtype", "option"),
+    cases(
+        [("native", (7, 3), np.complex64, "plain"), ("native", (7, 3), np.float32, "pivoting")],
+        covering(
+            ALL_METHODS,
+            [(4, 4), (7, 3), (3, 7), (50, 21)],
+            [np.float32, np.complex64],
+            ["plain", "pivoting", "damping"],
+        ),
+    ),
+)
+def test_derivatives_survive_scales_whose_squares_do_not(method, shape, dtype, option):
+    """Scaling a, b and λ alike leaves the solution as it is."""
+    a, da, b = gaussian(shape, dtype), gaussian(shape, dtype, 1), gaussian(shape[0], dtype, 2)
+    a += 3 * np.eye(*shape, dtype=dtype)
+    scales = np.float32([1, 2.0**90, 2.0**-90])
+
+    def run(scale):
+        def solve(a):
+            options = {"damping": scale} if option == "damping" else {}
+            return jh.lstsq(a, b * scale, pivoting=option == "pivoting", method=method, **options)
+
+        gradient = jax.grad(lambda a: solve(a).real.sum())(a * scale)
+        return jax.jvp(solve, (a * scale,), (da * scale,))[1], gradient
+
+    tangents, gradients = map(np.asarray, quick(jax.vmap(run))(scales))
+    wide = np.result_type(dtype, REAL)
+    expected = slope(lambda a: ridge(a, b, option == "damping"), a.astype(wide), da.astype(wide))
+    assert_close(tangents, np.array([expected] * 3), 100 * eps(dtype))
+    for gradient, scale in zip(gradients, scales, strict=True):
+        error = pairing(gradient * scale, da) - expected.real.sum()
+        assert abs(error) <= 100 * eps(dtype) * np.abs(gradient * scale * da).sum()
+
+
 @pytest.mark.parametrize("shape", cases([((5, 3),)], [((3, 5),)]))
 def test_derivatives_in_the_damping_alone_at_zero_too(shape):
     a, b, dampings = gaussian(shape), gaussian(shape[0], seed=1), np.array([0, 0.4])

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.arithmetic import times
+from .._base.arithmetic import exponent, magnitude, power_of_two, times
 from .._base.matrices import diagonal_of, pad_rows
 from . import factored, rank
 from .factored import StoredQ
@@ -142,6 +142,13 @@ class Reduction(NamedTuple):
         if truncated:
             outside |= pad_rows(self._dropped(), len(b))
         return side.apply(jnp.where(outside, side.apply(b, method, True), 0), method, False)
+
+    def unit(self) -> Array:
+        """The power of two halfway between the extremes of C's diagonal, zeros aside."""
+        sizes = magnitude(diagonal_of(self.triangle))
+        largest = sizes.max()
+        least = jnp.where(sizes == 0, largest, sizes).min()
+        return power_of_two((exponent(least) + exponent(largest)) >> 1, sizes.dtype)
 
     def _dropped(self) -> Array:
         return diagonal_of(self.triangle)[:, None] == 0

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.arithmetic import dagger, matmul, times
+from .._base.arithmetic import dagger, matmul, over, times
 from .._base.matrices import pad_rows
 from .._engines.systems import System
 from .mechanism import Arrays, Operation, Sparse
@@ -105,18 +105,25 @@ class _Operator(Operation):
                 )
             return sum(terms[1:], terms[0])
 
+        # Terms that meet T twice are taken in its unit, or they could leave the range of floats.
+        unit = self.tree.unflatten(leaves)[2].unit()
+
+        def drift(rejected: Array) -> Array:
+            """Pᴴ dTᴴ y, or P dT y."""
+            return times(run(change(over(rejected, unit), mirrored=True), mirrored=True), unit)
+
         moved = change(run(b) if self.rejects else result)
         excess = -moved if db is None else db - moved
         if self.rejects:
-            return [run(excess, rejects=True) - run(change(result, mirrored=True), mirrored=True)]
+            return [run(excess, rejects=True) - drift(result)]
         # At full rank N vanishes, and for a square T so does S.
         has_s, has_n = self.truncated or self.rows > k, self.truncated
         if has_n if self.adjoint else has_s:
-            excess += run(change(run(b, rejects=True), mirrored=True), mirrored=True)
+            excess += drift(run(b, rejects=True))
         tangent = run(excess)
         if has_s if self.adjoint else has_n:
-            turned = change(run(result, mirrored=True), mirrored=True)
-            tangent += run(turned, rejects=True, mirrored=True)
+            turned = change(run(times(result, unit), mirrored=True), mirrored=True)
+            tangent += over(run(turned, rejects=True, mirrored=True), unit)
         return [tangent]
 
 

@@ -155,8 +155,12 @@ class LanesSolvePullback : LanesSolve<Cell> {
     Divide(w, true);
     Copy(w, v, kSame);
     if (m > n) {
-      Copy(w, right_.Cells(columns, columns), kSame);
-      Copy(b.Rows(n, m - n), left_.Rows(n, m - n).Cells(columns, columns), kSame);
+      // U is divided by R twice, and could leave the range of floats where S·Uᴴ does not.
+      const auto scale = MiddleScale();
+      Copy(w, right_.Cells(columns, columns),
+           [&](Cell x) JAXHEAP_LAMBDA { return Times(x, scale.unit); });
+      Copy(b.Rows(n, m - n), left_.Rows(n, m - n).Cells(columns, columns),
+           [&](Cell x) JAXHEAP_LAMBDA { return Times(x, scale.inverse); });
     }
     Divide(right_, false);                                       // [−X U]
     ForEachStrip(left_, [&](Strip<Cell> strip) JAXHEAP_LAMBDA {  // [V S]
@@ -178,6 +182,15 @@ class LanesSolvePullback : LanesSolve<Cell> {
     for (int64_t i = 0; i < from.rows; ++i) {
       for (int64_t j = 0; j < from.width; ++j) to[i][j] = function(from[i][j]);
     }
+  }
+
+  // The power of two halfway between the extremes of diag(R).
+  Scale<RealOf<Cell>> MiddleScale() const {
+    RealOf<Cell> least = Re(this->a_[0][0]), largest = least;
+    for (int64_t i = 1; i < p_.n; ++i) {
+      least = Min(least, Re(this->a_[i][i])), largest = Max(largest, Re(this->a_[i][i]));
+    }
+    return ScaleOf(Sqrt(least) * Sqrt(largest));
   }
 
   void Divide(Matrix<Cell> y, bool adjoint) const {
