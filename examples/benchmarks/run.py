@@ -1,6 +1,6 @@
 """Time jaxheap beside jnp.linalg.qr, numpy.linalg.qr and, if installed, torch.linalg.qr.
 
-Writes benchmark.md and img/speed.png. Run it with nothing else running, for about half an hour.
+Writes benchmark.md and img/speed.png. Run it with nothing else running, for up to an hour.
 """
 
 import argparse
