@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from .._base.arithmetic import dagger, matmul
 from .._engines import pivoted, systems
@@ -46,7 +47,7 @@ def _by_reduced_q(a: Array, b: Array, method: str) -> Array:
     whole = len(a) // 256 * 256
     b_runs, q_runs = (x[:whole].reshape(-1, 256, x.shape[1]) for x in (b, q))
     row = matmul(dagger(b_runs), q_runs).sum(axis=0) + matmul(dagger(b[whole:]), q[whole:])
-    singular = is_singular(jax.lax.stop_gradient(r), len(a), method)
+    singular = is_singular(stop_gradient(r), len(a), method)
     # A factor, unlike a choice, makes the derivative NaN too.
     return divide_left(r, dagger(row), method, adjoint=False) * jnp.where(singular, jnp.nan, 1)
 

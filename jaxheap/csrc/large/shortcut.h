@@ -1,6 +1,7 @@
 // At full rank the reduced factors depend on the kind and the path only through the phases of
-// diag(R). So where those are known or cheap, the weak path's closed form does the work, in half
-// the arithmetic. A matrix that may lack full rank is done again on its own path.
+// diag(R), and the strong path's complete Q is nearly as simple: see strong.h. So where the phases
+// are known or cheap, the weak path's closed form does the work, in half the arithmetic. A matrix
+// that may lack full rank is done again on its own path.
 #pragma once
 
 #include <algorithm>
