@@ -65,8 +65,9 @@ bool PivotTriangle(const PivotedProblem& p, const Pool& pool) {
 
 template <class E>
 void Pivoted(const PivotedProblem& p, const Pool& pool) {
-  if (p.generators || p.rows || p.r_rows != p.n || !IsVeryTall(p.m, p.n))
-    return DirectPivoted<E>(p, pool);
+  // This takes one matrix at a time, which would slow a batch of shorter ones.
+  const bool pays = p.m > 2048 && IsVeryTall(p.m, p.n);
+  if (p.generators || p.rows || p.r_rows != p.n || !pays) return DirectPivoted<E>(p, pool);
   const Team team = ShareOut(pool, p.batch, ProductCycles<E>(p.m, p.n, 4 * p.n));
   ParallelFor(team.across, p.batch, 0, [&](int64_t index, char*) {
     auto item = [index](auto* buffer, int64_t size) {

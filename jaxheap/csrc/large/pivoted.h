@@ -97,8 +97,11 @@ class StripsPivoted {
 
   void LoadInOrder(const E* from, int64_t pitch, int64_t columns, Matrix<Cell> cells) const {
     if (!reordered_) return LoadStrip(from, pitch, columns, cells);
-    for (int64_t i = 0; i < p_.m; ++i)
-      LoadStrip(from + rows_[i] * pitch, pitch, columns, cells.Rows(i, 1));
+    // The order is stable, so neighbouring rows tend to stay together.
+    for (int64_t top = 0, bottom = 1; top < p_.m; top = bottom++) {
+      while (bottom < p_.m && rows_[bottom] == rows_[bottom - 1] + 1) ++bottom;
+      LoadStrip(from + rows_[top] * pitch, pitch, columns, cells.Rows(top, bottom - top));
+    }
   }
 
   void Project(int64_t index, const Pool& pool) const {
