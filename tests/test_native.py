@@ -133,6 +133,17 @@ def test_batch_of_narrow_matrices_in_blocks_has_the_bits_of_single_ones(mode, n,
 
 
 @needs_native
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_large_square_r_that_lent_its_memory_has_the_bits_of_one_that_did_not(dtype):
+    wide = well_conditioned((3, 259, 260), dtype)
+    wide[1, :, 5] = 0
+    (q, r), a = map(np.asarray, jh.qr(wide)), wide[..., :-1]
+    assert_close(q @ r, wide, 30 * eps(dtype))
+    for found, expected in zip((*jh.qr(a), jh.qr(a, "r")), (q, r, r), strict=True):
+        np.testing.assert_array_equal(found, expected[..., :259])
+
+
+@needs_native
 def test_second_derivative_through_a_scan_is_right_at_zero_pivots():
     a, direction = np.eye(4)[::-1] * np.arange(1.0, 5.0), gaussian((4, 4))
 

@@ -152,6 +152,7 @@ void CheckShapes() {
   std::vector<std::array<int64_t, 3>> shapes = {{3, 23, 23},   {17, 33, 18},  {9, 101, 16},
                                                 {1, 130, 101}, {2, 50, 210},  {1, 2200, 5},
                                                 {700, 4, 3},   {16, 270, 30}, {67, 1031, 2}};
+  if (std::is_same_v<E, float>) shapes.push_back({1, 259, 259});
   for (const int64_t m : {1, 2, 3, 5, 8, 9, 14}) {
     for (const int64_t n : {1, 2, 4, 6, 7, 8, 13}) shapes.push_back({1 + (7 * m + n) % 19, m, n});
   }

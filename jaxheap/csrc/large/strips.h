@@ -39,8 +39,8 @@ Strip<CellOf<E>> StripIn(char* scratch, int64_t rows, const Partition<E, CellOf<
   return {{reinterpret_cast<CellOf<E>*>(scratch), rows, width, width}, first, end};
 }
 
-// Factorises matrix `index` of the batch, and leaves its stages. If `upside_down`, the stages take
-// the rows in reverse order, and Q is turned the right way up again.
+// Factorises matrix `index` of the batch. If `upside_down`, the stages take the rows in reverse
+// order, Q is turned the right way up again, and the caller may still read the stages.
 template <class E>
 void StripsQr(const QrProblem& p, int64_t index, Stages<E>& stages, const Pool& pool,
               bool upside_down = false);
