@@ -17,6 +17,7 @@ nav:
   - GPU and TPU: accelerators.md
   - Performance: performance.md
   - Benchmark: benchmark.md
+  - Peak memory: memory.md
   - API reference: api.md
   - Contributing: contributing.md
 

@@ -2,8 +2,13 @@
 
 import argparse
 import functools
+import importlib.metadata
+import importlib.util
+import os
+import platform
 import statistics
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +16,23 @@ import jax.numpy as jnp
 import numpy as np
 from timing import interleave
 
+import jaxheap as jh
+
 Shape = tuple[int, int, int]
 Times = dict[str, float]
 Table = list[list[str]]
 
 DTYPES = ("float32", "float64", "complex64", "complex128")
+
+
+def machine() -> str:
+    name, cpuinfo = platform.machine(), Path("/proc/cpuinfo")
+    for line in cpuinfo.read_text().splitlines() if cpuinfo.exists() else ():
+        if line.startswith("model name"):
+            name = line.split(":")[1].strip()
+    packages = [x for x in ("jax", "numpy", "torch") if importlib.util.find_spec(x)]
+    versions = ", ".join(f"{x} {importlib.metadata.version(x)}" for x in packages)
+    return f"{os.cpu_count()} cores ({name}), the `{jh.native_info().isa}` kernel, {versions}"
 
 
 def gaussian(shape: Sequence[int], dtype: str, seed: int = 0) -> np.ndarray:

@@ -1,8 +1,4 @@
-"""The peak memory of a call beside its peer's, for the benchmark's rows. Needs Linux and glibc.
-
-A peak is the growth of the resident size during one call: results, XLA's temporaries and the
-kernel's scratch. Linux counts it to within about 0.3 MB.
-"""
+"""Print the page on the peak memory of each call beside its peer's. Needs Linux and glibc."""
 
 import os
 import re
@@ -18,13 +14,32 @@ import modes
 import paths
 import solvers
 import speed
-from harness import Row, Shape, command_line, gaussian, gradient_of, jitted, label, markdown
+from harness import (
+    Row,
+    Shape,
+    command_line,
+    gaussian,
+    gradient_of,
+    jitted,
+    label,
+    machine,
+    markdown,
+)
 
 import jaxheap as jh
 
 # With these, glibc maps each block afresh and keeps none, so no call can hide in memory that an
 # earlier one has freed.
 UNCACHED = {"MALLOC_MMAP_THRESHOLD_": "8192", "MALLOC_TRIM_THRESHOLD_": "0", "MALLOC_TOP_PAD_": "0"}
+INTRODUCTION = """# Peak memory
+
+Printed by `python examples/benchmarks/memory.py`, on {}.
+
+A peak is the growth of the resident size during one call, with glibc told to keep nothing: results,
+XLA's temporaries and the kernel's scratch. It leaves out the inputs, and the buffers that LAPACK
+keeps between calls. Linux counts it to within about 0.3 MB. The peer's is in brackets. In forward
+mode on a batch the peer takes 16 matrices at a time, which spares it most temporaries.
+"""
 
 
 def _bytes(field: str) -> int:
@@ -79,4 +94,5 @@ if __name__ == "__main__":
     arguments = command_line()
     if not UNCACHED.items() <= os.environ.items():
         raise SystemExit(subprocess.call([sys.executable, *sys.argv], env=os.environ | UNCACHED))
+    print(INTRODUCTION.format(machine()))
     print(table(row for row in rows(arguments.short) if arguments.words in row.work))

@@ -4,10 +4,7 @@ Writes benchmark.md and img/speed.png. Run it with nothing else running, for up 
 """
 
 import argparse
-import importlib.metadata
-import importlib.util
 import os
-import platform
 import runpy
 import statistics
 import subprocess
@@ -23,7 +20,7 @@ import paths
 import solvers
 import speed
 import updates
-from harness import Shape, Times, compare, figure, label, markdown
+from harness import Shape, Times, compare, figure, label, machine, markdown
 from resources import resources
 
 import jaxheap as jh
@@ -31,16 +28,6 @@ import jaxheap as jh
 ODD = [(4099, 7, 5), (501, 23, 23), (3, 23, 23), (3, 333, 217), (1, 333, 217), (50, 30, 90)]
 OPTIONS = [(16384, 4, 4), (4096, 8, 8), (256, 32, 32), (1, 400, 400), (1, 100000, 16)]
 LARGE = [(40960, 8, 8), (640, 64, 64), (1, 1024, 1024), (1, 100000, 16)]
-
-
-def machine() -> str:
-    name, cpuinfo = platform.machine(), Path("/proc/cpuinfo")
-    for line in cpuinfo.read_text().splitlines() if cpuinfo.exists() else ():
-        if line.startswith("model name"):
-            name = line.split(":")[1].strip()
-    packages = [x for x in ("jax", "numpy", "torch") if importlib.util.find_spec(x)]
-    versions = ", ".join(f"{x} {importlib.metadata.version(x)}" for x in packages)
-    return f"{os.cpu_count()} cores ({name}), the `{jh.native_info().isa}` kernel, {versions}"
 
 
 def plot(results: dict[Shape, list[Times]], path: Path) -> None:
@@ -113,10 +100,7 @@ mean over float32, float64, complex64 and complex128, with its range."""
 In float32, each in a fresh process, with `jnp.linalg.qr` in brackets. Memory is the growth of the
 peak, inputs included, over the size of A, Q and R. The gradient's inputs alone count as 1."""
     yield markdown(resources(sizes(LARGE)))
-    if platform.libc_ver()[0] == "glibc":
-        yield """The peak of one call, in MB, with the peer's in brackets. It leaves out the inputs,
-and the buffers that LAPACK keeps between calls."""
-        yield apart("memory.py", *flags)
+    yield "[Peak memory](memory.md) compares the calls of this page one by one."
     yield """## Accuracy
 
 The residual ‖A − QR‖₂ of kind "M" in complex128, as `examples/precision_table.py` prints it: the
