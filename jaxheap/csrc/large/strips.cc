@@ -1,5 +1,7 @@
 #include "large/strips.h"
 
+#include <optional>
+
 #include "large/triangle.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -14,9 +16,11 @@ void StripsQr(const QrProblem& p, int64_t index, Stages<E>& stages, const Pool& 
   const size_t bytes = p.m * Max(a_strips.width, q_strips.width) * sizeof(Cell);
   E* const r = static_cast<E*>(p.r) + index * p.r_rows * p.n;
   // A large square R lends its memory to the steps.
-  const bool borrows = !upside_down && p.m == p.n && p.n >= 256;
-  const Triangle<E> triangle(a_strips, borrows ? k : 0);
-  if (borrows) stages.Borrow(reinterpret_cast<Step<E>*>(r));
+  std::optional<Triangle<E>> triangle;
+  if (!upside_down && p.m == p.n && p.n >= 256) {
+    triangle.emplace(a_strips);
+    stages.Borrow(reinterpret_cast<Step<E>*>(r));
+  }
   SharedProgress progress;
   auto keep = [&](int64_t j, int64_t stage, E entry) JAXHEAP_LAMBDA {
     static_cast<E*>(p.generators)[(index * p.m + j) * k + stage] = entry;
@@ -28,7 +32,7 @@ void StripsQr(const QrProblem& p, int64_t index, Stages<E>& stages, const Pool& 
       const E* a = static_cast<const E*>(p.a) + first_row * p.n;
       LoadStrip(a + strip.first, down * p.n, columns, strip.cells);
       EliminateStrip(stages, strip, p.kinds, p.r_rows, progress, p.generators ? &keep : nullptr);
-      if (borrows) return triangle.Keep(task, strip.cells);
+      if (triangle) return triangle->Keep(task, strip.cells);
       StoreStrip(strip.cells.Rows(0, p.r_rows), columns, r + strip.first, p.n);
     } else {
       const Strip<Cell> strip = StripIn(scratch, p.m, q_strips, task - a_strips.count);
@@ -39,11 +43,11 @@ void StripsQr(const QrProblem& p, int64_t index, Stages<E>& stages, const Pool& 
       StoreStrip(strip.cells, strip.end - strip.first, q + strip.first, down * p.r_rows);
     }
   });
-  if (!borrows) return;
+  if (!triangle) return;
   constexpr int64_t kBand = 32;
   ParallelFor(
       WorthWaking(pool, 0.1 * sizeof(E) * k * k), CeilDiv(k, kBand), 0,
-      [&](int64_t band, char*) { triangle.Store(r, band * kBand, Min(k, (band + 1) * kBand)); });
+      [&](int64_t band, char*) { triangle->Store(r, band * kBand, Min(k, (band + 1) * kBand)); });
 }
 
 #define JAXHEAP_INSTANTIATE(E) \

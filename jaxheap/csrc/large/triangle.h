@@ -9,8 +9,8 @@ namespace jaxheap::JAXHEAP_ISA {
 template <class E, class Cell = CellOf<E>>
 class Triangle {
  public:
-  Triangle(const Partition<E, Cell>& strips, int64_t rows)
-      : strips_(strips), rows_(rows), cells_(RowsBefore(strips.count), strips.width) {}
+  explicit Triangle(const Partition<E, Cell>& strips)
+      : strips_(strips), cells_(RowsBefore(strips.count), strips.width) {}
 
   void Keep(int64_t index, Matrix<Cell> strip) const {
     std::memcpy(At(index).data, strip.data, Height(index) * strip.width * sizeof(Cell));
@@ -28,7 +28,7 @@ class Triangle {
   }
 
  private:
-  int64_t Height(int64_t index) const { return Min(strips_.First(index + 1), rows_); }
+  int64_t Height(int64_t index) const { return strips_.First(index + 1); }
   int64_t RowsBefore(int64_t index) const {
     int64_t sum = 0;
     while (index-- > 0) sum += Height(index);
@@ -41,7 +41,6 @@ class Triangle {
   }
 
   const Partition<E, Cell> strips_;
-  const int64_t rows_;
   const Array<Cell> cells_;
 };
 
