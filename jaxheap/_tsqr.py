@@ -78,7 +78,7 @@ def _factor(blocks: Array, job: _Job) -> Outputs:
     """The blocks of Q, unless the mode is "r", and R."""
 
     def qr(a: Array) -> Outputs:
-        return decompose(a, Plan(job.mode, "M" * min(a.shape), "weak", job.method))
+        return decompose(a, Plan.positive(a, job.mode, job.method))
 
     *q, triangles = map(job.split, jax.vmap(qr)(blocks))
     stack = job.whole(triangles).reshape(-1, blocks.shape[-1])

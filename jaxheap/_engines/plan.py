@@ -17,6 +17,11 @@ class Plan:
     path: str
     method: str
 
+    @classmethod
+    def positive(cls, a: Array, mode: str, method: str) -> "Plan":
+        """The default kind and path, for this matrix."""
+        return cls(mode, "M" * min(a.shape), "weak", method)
+
     @property
     def stages(self) -> Stages:
         return Stages(self.kinds, self.path, analytic=self.method != "scan")

@@ -42,7 +42,7 @@ def _factor(method: str, a: Array, rtol: Array | None = None) -> systems.System:
 def _by_reduced_q(a: Array, b: Array, method: str) -> Array:
     """a⁺b for one column. A very tall, narrow Q is formed in blocks of rows, faster than its stages
     can be stored."""
-    q, r = qr(a, Plan("reduced", "M" * a.shape[1], "weak", method))
+    q, r = qr(a, Plan.positive(a, "reduced", method))
     # In runs of rows, since one product down them all would lose digits.
     whole = len(a) // 256 * 256
     b_runs, q_runs = (x[:whole].reshape(-1, 256, x.shape[1]) for x in (b, q))

@@ -20,10 +20,6 @@ from .mechanism import Arrays, Operation, Sparse
 from .motion import Motion, adjoint_motion
 
 
-def _positive(a: Array, mode: str, method: str) -> Plan:
-    return Plan(mode, "M" * min(a.shape), "weak", method)
-
-
 class _Known(rules._Factors):
     """Takes (A, Q, R) to (Q, R). Below full rank, factorising again could give another Q."""
 
@@ -39,7 +35,7 @@ class _Known(rules._Factors):
 
 def pivoted_qr(a: Array, plan: Plan) -> tuple[Array, ...]:
     """(Q, R, p), or (R, p) in mode "r". Derivatives hold p fixed."""
-    if plan == _positive(a, plan.mode, plan.method):
+    if plan == Plan.positive(a, plan.mode, plan.method):
         return _Pivoted(plan)(a)
     # The remaining norms, and so the order, are the same for every kind and path.
     order = pivoted.decompose(stop_gradient(a), "r", plan.method)[1]
@@ -63,7 +59,7 @@ class _Pivoted(Operation):
 def _formed(a: Array, factors: Factors, method: str, columns: int) -> Arrays:
     """The reduced or the complete Q, and R."""
     r, generators = stop_gradient((factors.r, factors.q.generators))
-    plan = _positive(a, "reduced" if columns == len(r) else "complete", method)
+    plan = Plan.positive(a, "reduced" if columns == len(r) else "complete", method)
     return _Known(plan)(a, factored.form(generators, columns, method), pad_rows(r, columns))
 
 
