@@ -1,16 +1,19 @@
 """Heap transforms, and a fast, smooth, differentiable QR decomposition built on them."""
 
-from . import nn
-from ._engines.native import native_info
-from ._qr import QLResult, QRResult, ql, qr
+from . import _released, nn  # noqa: F401
+from ._core.library import NativeInfo, native_info
+from ._qr import PivotedQRResult, QLResult, QRResult, ql, qr
 from ._solvers import Factorization, factorize, lstsq, solve
 from ._transforms import angle_transform, heap_angles, heap_matrix, heap_transform, rotation
-from ._triangles import r_downdate, r_update
 from ._tsqr import tsqr
-from ._updates import qr_delete, qr_insert, qr_update
+from ._updates import qr_delete, qr_insert, qr_update, r_downdate, r_update
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Factorization",
+    "NativeInfo",
+    "PivotedQRResult",
     "QLResult",
     "QRResult",
     "angle_transform",
@@ -32,3 +35,7 @@ __all__ = [
     "solve",
     "tsqr",
 ]
+
+# So that pickles name these by their public paths, and the private modules are free to move.
+for _name in set(__all__) - {"nn"}:
+    globals()[_name].__module__ = __name__

@@ -1,4 +1,4 @@
-"""A stored QR, and what its methods share with the functions that solve in one go."""
+"""A QR with an implicit Q, and what its methods share with the functions that solve in one go."""
 
 import json
 from collections.abc import Callable
@@ -12,14 +12,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._base import checks
-from ._base.batching import over_batch
-from ._engines import systems
-from ._engines.factored import Factors, StoredQ
-from ._engines.inverse import Permutation
-from ._engines.pivoted import default_tolerance, take
-from ._engines.systems import Pivots, System
-from ._rules import factored, solvers
+from ._core import checks
+from ._core.batching import over_batch
+from ._core.matrices import take
+from ._ops.qr.apply_q import apply_q, implicit_r
+from ._ops.qr.implicit_q import Factors, ImplicitQ
+from ._ops.rank import default_tolerance
+from ._ops.solve import pseudoinverse
+from ._ops.solve.reduction import Permutation
+from ._ops.solve.state import Pivots, SolverState, factor, factor_with_pivoting
 
 
 def as_right_hand_side(b: ArrayLike, a: Array, *allowed_rows: int) -> Array:
@@ -104,7 +105,7 @@ class Factorization:
     """
 
     _a: Array
-    _system: System
+    _system: SolverState
     _dtype: np.dtype = field(metadata={"static": True})
     _method: str = field(metadata={"static": True})
 
@@ -147,11 +148,24 @@ class Factorization:
             _as_array("b", b), None if damping is None else _as_array("damping", damping)
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Format 3, which names no class of ours."""
+        return vars(self) | {"format": 3, "_system": _to_tuples(self._system)}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_system" not in state:  # Version 0.1 stored other factors.
-            fresh = factorize(state["_a"], None, False, state["_method"])
-            state = vars(fresh) | {"_dtype": state["_dtype"]}
-        vars(self).update(state)
+        version = state.get("format", 2 if "_system" in state else 1)
+        if version == 1:  # Its factors were others, so they are computed again.
+            system = factorize(state["_a"], None, False, state["_method"])._system
+        elif version in (2, 3):  # Format 2 has named tuples where format 3 has plain ones.
+            system = _from_tuples(*state["_system"])
+        else:
+            raise ValueError(
+                f"this Factorization was pickled in format {version}, by a later jaxheap; "
+                "this one reads formats 1 to 3"
+            )
+        vars(self).update(
+            {name: state[name] for name in ("_a", "_dtype", "_method")}, _system=system
+        )
 
     def _pivots(self, name: str) -> Pivots:
         if self._system.pivots is None:
@@ -168,7 +182,7 @@ class Factorization:
     def _r(self) -> Array:
         def one(own: tuple[Array, Factors, Pivots | None]) -> Array:
             a, factors, pivots = own
-            return factored.stored_r(_in_order(a, pivots), factors, self._method)
+            return implicit_r(_in_order(a, pivots), factors, self._method)
 
         return map_trees(one, self._own()).astype(self._dtype)
 
@@ -178,11 +192,11 @@ class Factorization:
         b = as_right_hand_side(b, self._a, m, m if adjoint else min(m, n))
 
         def one(own: tuple[Array, Factors, Pivots | None], b: Array) -> Array:
-            a, factors, pivots = solvers.in_dtype(own, b.dtype)
+            a, factors, pivots = pseudoinverse.in_dtype(own, b.dtype)
             rows = None if pivots is None or a.size == 0 else Permutation(pivots.rows)
             if rows and adjoint:
                 b = rows.apply(b, self._method, True)
-            b = factored.apply_q(_in_order(a, pivots), factors, b, self._method, adjoint)
+            b = apply_q(_in_order(a, pivots), factors, b, self._method, adjoint)
             return rows.apply(b, self._method, False) if rows and not adjoint else b
 
         return map_columns(one, b, self._result_dtype(b), self._own())
@@ -192,11 +206,20 @@ class Factorization:
         b = as_right_hand_side(b, self._a, self._a.shape[-2])
         damping = as_damping(damping, self._a, b)
 
-        def one(stored: tuple[Array, System], damping: Array | None, b: Array) -> Array:
-            return solvers.solve(*stored, damping, b, self._method)
+        def one(stored: tuple[Array, SolverState], damping: Array | None, b: Array) -> Array:
+            return pseudoinverse.solve(*stored, damping, b, self._method)
 
         stored = (self._a, self._system), self._a.ndim - 2
         return map_columns(one, b, self._result_dtype(b), stored, scalars(damping, self._a))
+
+
+def _to_tuples(node: Any) -> Any:
+    return tuple(map(_to_tuples, node)) if isinstance(node, tuple) else node
+
+
+def _from_tuples(own: Any, other: Any, singular: Array, scales: Any, pivots: Any) -> SolverState:
+    own, other = (x and Factors(x[0], ImplicitQ(*x[1])) for x in (own, other))
+    return SolverState(own, other, singular, scales, pivots and Pivots(*pivots))
 
 
 def _as_array(name: str, value: ArrayLike) -> Array:
@@ -213,10 +236,10 @@ def _in_order(a: Array, pivots: Pivots | None) -> Array:
 def factorize(a: Array, rtol: Array | None, pivoting: bool, method: str) -> Factorization:
     """For arguments that have been checked."""
 
-    def one(a: Array, rtol: Array | None) -> System:
+    def one(a: Array, rtol: Array | None) -> SolverState:
         if pivoting:
-            return systems.factor_with_pivoting(a, rtol, method).tabulated(method)
-        return systems.factor(a, method, own_too=True).tabulated(method)
+            return factor_with_pivoting(a, rtol, method).prepare(method)
+        return factor(a, method, own_too=True).prepare(method)
 
     dtype, rtol = checks.result_dtype(a), before_widening(a, rtol, pivoting)
     a = checks.widen(a, dtype)
@@ -229,8 +252,6 @@ def _read_options(data: bytes) -> tuple[np.dtype, str]:
     return jnp.dtype(dtype), method
 
 
-for _part in (System, Factors, StoredQ, Pivots):
-    jax.export.register_namedtuple_serialization(_part, serialized_name=f"jaxheap.{_part.__name__}")
 jax.export.register_pytree_node_serialization(
     Factorization,
     serialized_name="jaxheap.Factorization",

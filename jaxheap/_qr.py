@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._base import checks
-from ._base.batching import over_batch
-from ._engines.methods import resolve_method
-from ._engines.plan import Plan
+from ._core import checks
+from ._core.batching import over_batch
 from ._heap.rotations import KINDS
-from ._rules import qr as rules
-from ._rules.factored import pivoted_qr
+from ._ops.methods import resolve_method
+from ._ops.qr import factor
+from ._ops.qr.pivoted_qr import pivoted_qr
+from ._ops.qr.plan import Plan
 
 
 class QRResult(NamedTuple):
@@ -43,7 +43,12 @@ class QLResult(NamedTuple):
 
 
 class PivotedQRResult(NamedTuple):
-    """The factors of A[..., P] = QR, as `qr(a, pivoting=True)` returns them."""
+    """The factors of A[..., P] = QR, as `qr(a, pivoting=True)` returns them.
+
+    Example:
+        >>> print(jh.qr(jnp.array([[1.0, 2.0]]), pivoting=True).P)
+        [1 0]
+    """
 
     Q: Array
     R: Array
@@ -78,16 +83,11 @@ def _diagonal_kinds(kind: str | Sequence[str], m: int, n: int) -> str:
 
 
 def _factors(a: Array, plan: Plan, mirror: bool, pivoting: bool) -> tuple[Array, ...]:
-    if a.size == 0:
-        size = len(a) if plan.mode == "complete" else 0
-        r = jnp.zeros_like(a, shape=(size, a.shape[1]))
-        q = [] if plan.mode == "r" else [jnp.eye(len(a), size, dtype=a.dtype)]
-        return *q, r, *([jnp.arange(a.shape[1], dtype=jnp.int32)] if pivoting else [])
     if pivoting:
         return pivoted_qr(a, plan)
     if mirror:
-        return tuple(map(jnp.flip, rules.qr(jnp.flip(a), plan)))
-    return rules.qr(a, plan)
+        return tuple(map(jnp.flip, factor.qr(jnp.flip(a), plan)))
+    return factor.qr(a, plan)
 
 
 def _decompose(

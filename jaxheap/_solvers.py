@@ -9,8 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import _factorization
-from ._base import checks
-from ._engines.methods import resolve_method
+from ._core import checks
 from ._factorization import (
     Factorization,
     as_damping,
@@ -20,7 +19,8 @@ from ._factorization import (
     map_columns,
     scalars,
 )
-from ._rules import at_once
+from ._ops.methods import resolve_method
+from ._ops.solve import lstsq as operation
 
 
 def as_rtol(rtol: ArrayLike | None, pivoting: bool, batch: tuple[int, ...]) -> Array | None:
@@ -163,5 +163,5 @@ def _lstsq(
     a: Array, b: Array, rtol: Array | None, damping: Array | None, pivoting: bool, method: str
 ) -> Array:
     dtype, rtol = checks.result_dtype(a, b), before_widening(a, rtol, pivoting)
-    a, one = checks.widen(a, dtype), partial(at_once.lstsq, pivoting=pivoting, method=method)
+    a, one = checks.widen(a, dtype), partial(operation.lstsq, pivoting=pivoting, method=method)
     return map_columns(one, b, dtype, (a, a.ndim - 2), scalars(rtol, a), scalars(damping, a))

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._base import checks
-from ._base.batching import over_batch
-from ._base.matrices import identity_like
-from ._engines.methods import resolve_method
+from ._core import checks
+from ._core.batching import over_batch
+from ._core.matrices import identity_like
 from ._heap.paths import PATHS
 from ._heap.rotations import KINDS, basic_rotation
-from ._rules.transforms import HeapAngles, Transform
+from ._ops.angles import HeapAngles
+from ._ops.methods import resolve_method
+from ._ops.transform import Transform
 
 _ENDS = ("first", "last")
 

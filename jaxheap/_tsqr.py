@@ -1,161 +1,27 @@
-"""QR of a tall matrix whose rows are split over devices.
+"""The public QR of a tall matrix whose rows are split over devices."""
 
-Each device factors its block, A_i = Q_i R_i. All of them then factor the stacked triangles,
-[R_1; …; R_p] = [S_1; …; S_p] R, and the block of Q is Q_i S_i.
-
-The derivative is that of the whole matrix, not the chain rule through these steps: a block may lack
-full rank, and so have no differentiable QR, when the matrix has it.
-"""
-
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, overload
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding
 from jax.typing import ArrayLike
 
-from ._base import checks
-from ._base.arithmetic import dagger, matmul
-from ._base.batching import mesh_axes
-from ._base.matrices import pad_rows
-from ._engines import skips
-from ._engines.methods import resolve_method
-from ._engines.plan import Plan
-from ._engines.qr import decompose
-from ._engines.tangents import Divisor, square_cotangent, square_tangents
+from ._core import checks
+from ._core.batching import by_vmap, mesh_axes
+from ._ops.methods import resolve_method
+from ._ops.qr import tsqr as operation
 from ._qr import QRResult
-from ._rules.mechanism import Arrays, Operation, Sparse
-
-Outputs = tuple[Array, ...]
-
-
-@dataclass(frozen=True)
-class _Job:
-    """A checked request. `rows` counts those of the whole matrix, without padding."""
-
-    mesh: Mesh | AbstractMesh
-    axis_name: str
-    rows: int
-    mode: str
-    method: str
-
-    @property
-    def devices(self) -> int:
-        return self.mesh.shape[self.axis_name]
-
-    def split(self, x: Array) -> Array:
-        """x with its first axis sharded."""
-        return self._place(x, jax.P(self.axis_name))
-
-    def whole(self, x: Array) -> Array:
-        """x on every device."""
-        return self._place(x, jax.P())
-
-    def total(self, blocks: Array) -> Array:
-        """The sum of the blocks, on every device."""
-        return self.whole(self.split(blocks).sum(axis=0))
-
-    def on_blocks(self, divide: Callable[..., Array], divisor: Divisor, blocks: Array) -> Array:
-        """XLA splits a division along batch axes only, so each block gets its own divisor."""
-
-        def copies(x: Array) -> Array:
-            return self.split(jnp.broadcast_to(self.whole(x), (self.devices, *x.shape)))
-
-        divisors = jax.tree.map(copies, divisor)
-        return jax.vmap(partial(divide, method=self.method))(divisors, self.split(blocks))
-
-    def _place(self, x: Array, spec: jax.P) -> Array:
-        explicit = self.axis_name in self.mesh.explicit_axes
-        place = jax.reshard if explicit else lax.with_sharding_constraint
-        return place(x, NamedSharding(self.mesh, spec))
-
-
-def _factor(blocks: Array, job: _Job) -> Outputs:
-    """The blocks of Q, unless the mode is "r", and R."""
-
-    def qr(a: Array) -> Outputs:
-        return decompose(a, Plan.positive(a, job.mode, job.method))
-
-    *q, triangles = map(job.split, jax.vmap(qr)(blocks))
-    stack = job.whole(triangles).reshape(-1, blocks.shape[-1])
-    # Any rows of the stack beyond the matrix's own number come from padding.
-    *s, r = map(job.whole, qr(stack[: job.rows]))
-    if job.mode == "r":
-        return (r,)
-    shares = pad_rows(s[0], len(stack)).reshape(job.devices, -1, len(r))
-    return job.split(matmul(q[0], job.split(job.whole(shares)))), r
-
-
-@dataclass(frozen=True)
-class _Triangle(Operation):
-    job: _Job
-
-    def value(self, *operands: Array) -> Arrays:
-        return _factor(operands[0], self.job)
-
-    def expansion(self, *operands: Array) -> Arrays:
-        return _Factors(replace(self.job, mode="reduced"))(*operands)[1:]
-
-
-@dataclass(frozen=True)
-class _Factors(Operation):
-    job: _Job
-
-    def value(self, *operands: Array) -> Arrays:
-        return _factor(operands[0], self.job)
-
-    def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
-        return outputs
-
-    def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
-        """The closed form, by blocks of rows. Its only sum over them is P = QᴴdA."""
-        (q, r), (da,), job = residuals, tangents, self.job
-        divisor = Divisor.of(r, job.rows, job.method)
-        turn, dr = square_tangents(divisor, job.total(matmul(dagger(q), da)), True, job.method)
-        outside = job.on_blocks(Divisor.divide, divisor, da)
-        return job.split(outside + matmul(q, job.whole(turn))), dr
-
-    def pullback(self, residuals: Any, cotangents: Sparse, wanted: Sequence[bool]) -> Sparse:
-        """Its only sum over the blocks is B = QᵀQ̄, which also stands in for the size of Q̄."""
-        (q, r), (q_bar, r_bar), job = residuals, cotangents, self.job
-        b = None if q_bar is None else job.total(matmul(q.mT, q_bar))
-        divisor = Divisor.of(r, job.rows, job.method, b is not None and skips.overwhelms(b, r))
-        a_bar = matmul(
-            jnp.conj(q), job.whole(square_cotangent(divisor, b, r_bar, True, job.method))
-        )
-        if q_bar is not None:
-            a_bar += job.on_blocks(Divisor.divide_transposed, divisor, q_bar)
-        return (job.split(a_bar),)
 
 
 @partial(jax.jit, static_argnums=1)
-def _run(a: Array, job: _Job) -> Outputs:
-    # Zero rows at the bottom make the blocks equal. No rotation moves them.
-    padding = -job.rows % job.devices
-
-    def one(a: Array) -> Outputs:
-        a, n = job.split(pad_rows(a, job.rows + padding)), a.shape[1]
-        if a.size == 0:
-            q, r = [a[:, :0]], job.whole(a)[:0]
-        else:
-            *q, r = (_Triangle if job.mode == "r" else _Factors)(job)(
-                job.split(a.reshape(job.devices, -1, n))
-            )
-        if job.mode == "r":
-            return (r,)
-        rows = job.split(q[0].reshape(len(a), len(r)))
-        return job.whole(rows)[: job.rows] if padding else rows, r
-
+def _run(a: Array, job: operation.Job) -> list[Array]:
     dtype = checks.result_dtype(a)
-    batched: Callable[[Array], Outputs] = one
-    for _ in a.shape[:-2]:  # not `over_batch`, which would gather the rows
-        batched = jax.vmap(batched)
     with jax.sharding.use_abstract_mesh(job.mesh.abstract_mesh):
-        return tuple(x.astype(dtype) for x in batched(checks.widen(a, dtype)))
+        # Not `over_batch`, which would gather the rows.
+        factors = by_vmap(partial(operation.tsqr, job=job), checks.widen(a, dtype))
+        return [x.astype(dtype) for x in factors]
 
 
 def _check_layout(a: Array, mesh: Any, axis_name: Any) -> None:
@@ -181,7 +47,7 @@ def _check_layout(a: Array, mesh: Any, axis_name: Any) -> None:
         )
 
 
-def _on_mesh(a: Array, job: _Job) -> Array:
+def _on_mesh(a: Array, job: operation.Job) -> Array:
     """jit takes the devices of an Explicit mesh from its arguments, so put a there if it is not."""
     if isinstance(job.mesh, Mesh) and job.mesh.explicit_axes and jax.typeof(a).sharding.mesh.empty:
         rows = None if job.rows % job.devices else job.axis_name
@@ -269,6 +135,6 @@ def tsqr(
     checks.choice("autodiff", autodiff, ("reverse", "forward"))
     if jax.sharding.get_abstract_mesh().manual_axes:
         mesh = jax.sharding.get_abstract_mesh()  # It knows which axes a shard_map has taken.
-    job = _Job(mesh, axis_name, a.shape[-2], mode, resolve_method(method))
+    job = operation.Job(mesh, axis_name, a.shape[-2], mode, resolve_method(method))
     factors = _run(_on_mesh(a, job), job)
     return factors[0] if mode == "r" else QRResult(*factors)

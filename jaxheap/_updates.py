@@ -1,5 +1,6 @@
-"""The public updates of a factorisation: rank p, rows and columns."""
+"""The public updates: of both factors by rank p, rows or columns, and of a triangle by rows."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -7,17 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
-from ._base import checks
-from ._base.arithmetic import balancer, dagger, energy, matmul, times
-from ._base.batching import over_batch
-from ._base.matrices import diagonal_of
-from ._engines import changes
-from ._engines.methods import resolve_method
-from ._qr import QRResult, qr
-from ._rules.changes import new_factors, new_matrix
+from ._core import checks
+from ._core.batching import over_batch
+from ._ops.methods import resolve_method
+from ._ops.update import modifications
+from ._ops.update import qr_update as both_factors
+from ._ops.update import r_update as triangle
+from ._qr import QRResult
 
 
 def _as_factors(q: ArrayLike, r: ArrayLike) -> tuple[Array, Array]:
@@ -31,7 +30,7 @@ def _as_factors(q: ArrayLike, r: ArrayLike) -> tuple[Array, Array]:
     return q, r
 
 
-def as_block(name: str, value: ArrayLike, length: int, which: str, matrix: str) -> Array:
+def _as_block(name: str, value: ArrayLike, length: int, which: str, matrix: str) -> Array:
     """One row or column of a length, or a batch of blocks of them, as (..., rows, columns)."""
     x = checks.as_array(name, value, (str(length),))
     axis, block = (-1, f"p, {length}") if which == "row" else (-2, f"{length}, p")
@@ -66,22 +65,13 @@ def _as_position(k: Any, p: int, size: int, which: str) -> tuple[Array, tuple[in
     return jax.device_put(start.astype(np.int32)), None
 
 
-def _nearly_spanned(q: Array, u: Array, rcond: float, method: str) -> Array:
-    """Whether Q and a unit column of u, after those before it, have less than this 1/condition."""
-    u = stop_gradient(u[:, : len(q) - q.shape[1]])
-    u = times(u, balancer(u))
-    r = stop_gradient(qr(u - matmul(q, matmul(dagger(q), u)), "r", method=method))
-    sines = diagonal_of(r).real / jnp.sqrt(energy(u).sum(axis=0))
-    return ~(sines >= rcond * (1 + jnp.sqrt(jnp.maximum(1 - sines**2, 0)))).all()
-
-
 def _change_one(
-    change: changes.Change,
+    change: modifications.Modification,
     method: str,
     bounds: tuple[int, int] | None,
     rcond: float | None,
     *operands: Array,
-) -> tuple[Array, ...]:
+) -> Sequence[Array]:
     q, r, *rest = operands
     failures = []
     if bounds is not None:
@@ -89,14 +79,9 @@ def _change_one(
         rest[-1] = jnp.clip(start, 0, bounds[1])
         failures.append(rest[-1] != start)
     if rcond is not None:
-        failures.append(_nearly_spanned(q, rest[0], rcond, method))
+        failures.append(both_factors.nearly_spanned(q, rest[0], rcond, method))
 
-    a = new_matrix(change, method, q, r, *rest)
-    # The 2p sweeps cost as much as factorising afresh from about this rank.
-    if 0 < change.p <= max(2, min(r.shape) // 16) and change.p <= len(q) and a.size and r.size:
-        factors = new_factors(change, method, q, r, *rest)
-    else:
-        factors = qr(a, "complete" if len(q) == len(r) else "reduced", method=method)
+    factors = both_factors.qr_update(change, method, q, r, *rest)
     for failed in failures:
         factors = tuple(jnp.where(failed, jnp.nan, 1).astype(x.dtype) * x for x in factors)
     return factors
@@ -106,7 +91,7 @@ def _change_one(
 def _run(
     matrices: list[Array],
     positions: list[Array],
-    change: changes.Change,
+    change: modifications.Modification,
     method: str,
     bounds: tuple[int, int] | None = None,
     rcond: float | None = None,
@@ -161,14 +146,14 @@ def qr_update(
          [0.  0.6]]
     """
     q, r = _as_factors(q, r)
-    u = as_block("u", u, q.shape[-2], "col", f"q of shape {q.shape}")
-    v = as_block("v", v, r.shape[-1], "col", f"r of shape {r.shape}")
+    u = _as_block("u", u, q.shape[-2], "col", f"q of shape {q.shape}")
+    v = _as_block("v", v, r.shape[-1], "col", f"r of shape {r.shape}")
     if u.shape[-1] != v.shape[-1]:
         raise ValueError(
             f"u and v must have as many columns as each other; got {u.shape[-1]} and {v.shape[-1]}"
         )
     checks.batch_shape(q=q.shape[:-2], r=r.shape[:-2], u=u.shape[:-2], v=v.shape[:-2])
-    return _run([q, r, u, v], [], changes.Update(u.shape[-1]), resolve_method(method))
+    return _run([q, r, u, v], [], modifications.Update(u.shape[-1]), resolve_method(method))
 
 
 def qr_insert(
@@ -216,13 +201,13 @@ def qr_insert(
     checks.choice("which", which, ("row", "col"))
     if rcond is not None and not (isinstance(rcond, int | float | np.floating) and rcond >= 0):
         raise ValueError(f"rcond must be None or a number ≥ 0; got {rcond!r}")
-    (m, width), n, change = q.shape[-2:], r.shape[-1], changes.Change(0)
+    (m, width), n, change = q.shape[-2:], r.shape[-1], modifications.Modification(0)
     if which == "row":
-        u = as_block("u", u, n, which, f"r of shape {r.shape}")
-        change = changes.InsertRows(u.shape[-2])
+        u = _as_block("u", u, n, which, f"r of shape {r.shape}")
+        change = modifications.InsertRows(u.shape[-2])
     else:
-        u = as_block("u", u, m, which, f"q of shape {q.shape}")
-        change = changes.InsertColumns(u.shape[-1])
+        u = _as_block("u", u, m, which, f"q of shape {q.shape}")
+        change = modifications.InsertColumns(u.shape[-1])
     k, bounds = _as_position(k, 0, m if which == "row" else n, which)
     checks.batch_shape(q=q.shape[:-2], r=r.shape[:-2], u=u.shape[:-2], k=k.shape)
     rcond = float(rcond) if rcond and which == "col" and width < m and change.p else None
@@ -278,5 +263,72 @@ def qr_delete(
         raise ValueError(f"p must be from 1 to the number of {name}, {size}; got {p}")
     k, bounds = _as_position(k, int(p), size, which)
     checks.batch_shape(q=q.shape[:-2], r=r.shape[:-2], k=k.shape)
-    change = (changes.DeleteRows if which == "row" else changes.DeleteColumns)(int(p))
+    change = (modifications.DeleteRows if which == "row" else modifications.DeleteColumns)(int(p))
     return _run([q, r], [k], change, resolve_method(method), bounds)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _run_on_triangle(r: Array, rows: Array, method: str, downdate: bool) -> Array:
+    dtype = checks.result_dtype(r, rows)
+    function = partial(triangle.r_downdate if downdate else triangle.r_update, method=method)
+    return over_batch(function, [checks.widen(x, dtype) for x in (r, rows)], [2, 2]).astype(dtype)
+
+
+def _as_triangle_and_rows(r: ArrayLike, rows: ArrayLike) -> tuple[Array, Array]:
+    r = checks.as_matrix("r", r)
+    rows = _as_block("rows", rows, r.shape[-1], "row", f"r of shape {r.shape}")
+    checks.batch_shape(r=r.shape[:-2], rows=rows.shape[:-2])
+    return r, rows
+
+
+def r_update(r: ArrayLike, rows: ArrayLike, *, method: str = "auto") -> Array:
+    """The R of a triangle stacked on further rows, in O(n²) work for each row.
+
+    The derivatives cost as little. r may be singular or zero: a loss that depends only on RᴴR
+    gets its exact gradient through any chain of updates.
+
+    Args:
+        r: Shape (..., m, n), usually square. Its diagonal may have any signs or phases, and entries
+            below it are ignored.
+        rows: Shape (n,) or (..., k, n), with batch axes that broadcast with r's.
+        method: "native" is the compiled CPU kernel, and "scan" or "analytic" is pure JAX. "auto"
+            takes the fastest one for the platform being compiled for.
+
+    Returns:
+        R of shape (..., min(m + k, n), n), with RᴴR = rᴴr + rowsᴴrows, a real diagonal ≥ 0, and
+        exact zeros below it.
+
+    Raises:
+        TypeError: If an argument is not an array of a supported dtype.
+        ValueError: If the shapes do not fit, or `method` is not one of the above.
+        RuntimeError: If `method="native"` and the kernel is unavailable.
+
+    Example:
+        >>> print(jh.r_update(3 * jnp.eye(2), jnp.array([4.0, 0.0])).round(3))
+        [[5. 0.]
+         [0. 3.]]
+    """
+    return _run_on_triangle(*_as_triangle_and_rows(r, rows), resolve_method(method), False)
+
+
+def r_downdate(r: ArrayLike, rows: ArrayLike, *, method: str = "auto") -> Array:
+    """The inverse of `r_update`: the R that is left when rows are taken out.
+
+    The arguments and errors are those of `r_update`, but r must not be wide.
+
+    Returns:
+        R of shape (..., n, n), with RᴴR = rᴴr − rowsᴴrows and a real diagonal > 0. It is all NaN
+        if that difference is not positive definite.
+
+    Example:
+        >>> print(jh.r_downdate(5 * jnp.eye(2), jnp.array([4.0, 0.0])).round(3))
+        [[3. 0.]
+         [0. 5.]]
+    """
+    r, rows = _as_triangle_and_rows(r, rows)
+    if r.shape[-2] < r.shape[-1]:
+        raise ValueError(
+            "r must have shape (..., m, n) with m ≥ n, for rᴴr to be positive definite; "
+            f"got {r.shape}"
+        )
+    return _run_on_triangle(r, rows, resolve_method(method), True)

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ._engines.methods import resolve_method
 from ._factorization import Factorization, map_columns
-from ._rules import solvers
+from ._ops.methods import resolve_method
+from ._ops.solve import pseudoinverse
 from ._solvers import as_rtol, factorize
 
 try:
@@ -112,7 +112,7 @@ def _solve(state: _State, vector: Any) -> Any:
         b = jnp.concatenate([x.ravel() for x in pieces])
     # The transpose is the conjugate of the adjoint, and conj(M)·b = conj(M·conj(b)).
     mirror = jnp.conj if state.transposed != state.conjugated else jnp.asarray
-    solve = partial(solvers.solve, method=f._method, adjoint=state.transposed)
+    solve = partial(pseudoinverse.solve, method=f._method, adjoint=state.transposed)
     x = mirror(
         map_columns(solve, mirror(b), f._result_dtype(b), (f._a, 0), (f._system, 0), (None, 0))
     )

@@ -21,7 +21,7 @@ from timing import interleave
 from tqdm import tqdm  # type: ignore[import-untyped, unused-ignore]
 
 import jaxheap as jh
-from jaxheap._base.arithmetic import matmul_by_parts
+from jaxheap._core.arithmetic import matmul_by_parts
 
 INPUTS = 128
 Row = Sequence[str]

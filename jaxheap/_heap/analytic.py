@@ -4,7 +4,7 @@ With E_k² = Σ_{i≤k} |x_i|², the heap after step k is h_k = Σ_{i≤k} x̄_i
 
     z'_0 = h_{n−1}        z'_k = (E_{k−1} / E_k) z_k − (x_k / E_k) h_{k−1}.
 
-Generator and signals must be balanced (see `balancer`).
+Generator and signals must be equilibrated (see `equilibration`).
 """
 
 from collections.abc import Callable
@@ -12,9 +12,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.arithmetic import (
+from .._core.arithmetic import (
+    abs2,
     adjoint_of,
-    energy,
     exponent,
     flushed,
     largest_exponent,
@@ -52,7 +52,7 @@ def _running_energies(x: Array, e: Array) -> Array:
     third = largest_exponent(x.dtype) // 3
     tiny = e < -third
     lifted = jnp.where(tiny, x, 0) * 2.0 ** (2 * third)
-    both = _refined(lambda t: jnp.cumsum(t, axis=0), energy(jnp.stack([lifted, x], axis=1)))
+    both = _refined(lambda t: jnp.cumsum(t, axis=0), abs2(jnp.stack([lifted, x], axis=1)))
     sums = jnp.where(tiny, both[:, 0], both[:, 1])
     return sums * power_of_two(-2 * jnp.where(tiny, e + 2 * third, e), x.dtype)
 

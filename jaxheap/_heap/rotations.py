@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.arithmetic import energy, magnitude, normaliser, over, phase, sign, times
+from .._core.arithmetic import abs2, magnitude, normaliser, over, phase, sign, times
 
 KINDS = ("T", "M", "G")
 
@@ -57,7 +57,7 @@ def basic_rotation(p: Array, q: Array, kind: Kind) -> tuple[Array, Rotation]:
     M = (1/r) [[p̄, q̄], [−q·ū, |p|]] with r² = |p|² + |q|²; see `kind_phases` for T and G.
     """
     x, y, scale, zero = _rescale(p, q)
-    r = jnp.sqrt(energy(x) + energy(y))
+    r = jnp.sqrt(abs2(x) + abs2(y))
     x, y = over(x, r), over(y, r)
     u_bar = jnp.conj(phase(p))
     # At p = 0 the phase is held at 1. Keeping x itself there keeps the derivative unitary.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.arithmetic import energy, flushed
+from .._core.arithmetic import abs2, flushed
 from .paths import gather, scatter
 from .rotations import Kind, Rotation, basic_rotation, kind_phases
 
@@ -50,7 +50,7 @@ def path_phases(generator: Array, kind: Kind, path: str, length: Array | int) ->
 def _split(keep: Array, take: Array) -> tuple[Array, Array]:
     """For a unit row (keep, take): whether keep is near 1, and keep less that 1, accurately."""
     near, imaginary = keep.real > 0.9, keep - keep.real.astype(keep.dtype)
-    loss = (energy(take) + energy(imaginary)) / (1 + jnp.abs(keep.real))
+    loss = (abs2(take) + abs2(imaginary)) / (1 + jnp.abs(keep.real))
     return near, jnp.where(near, imaginary - loss.astype(keep.dtype), keep)
 
 

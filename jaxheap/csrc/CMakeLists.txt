@@ -98,4 +98,4 @@ if(CMAKE_SYSTEM_NAME STREQUAL Linux)
   target_link_options(jaxheap PRIVATE -Wl,--no-undefined)  # a missing instantiation fails the build
 endif()
 set_target_properties(jaxheap PROPERTIES PREFIX lib SUFFIX .so)
-install(TARGETS jaxheap LIBRARY DESTINATION jaxheap/_engines/native)
+install(TARGETS jaxheap LIBRARY DESTINATION jaxheap/_core)

@@ -3,3 +3,5 @@
 from ._unitary import Unitary
 
 __all__ = ["Unitary"]
+
+Unitary.__module__ = __name__  # so that pickles name it by its public path

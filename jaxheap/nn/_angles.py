@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.batching import over_batch
-from .._engines.angles import Stage, join, packed_size, split
+from .._core.batching import over_batch
+from .._heap.angles import Stage, join, packed_size, split
 from .._heap.paths import gather
 from .._heap.rotations import basic_angle
-from .._rules.transforms import Transform
+from .._ops.transform import Transform
 from ._reflection import determinant
 
 _PATH = "tree"

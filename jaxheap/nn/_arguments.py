@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from .._base import checks
-from .._base.arithmetic import dagger, matmul
+from .._core import checks
+from .._core.arithmetic import dagger, matmul
 
 PARAMETRIZATIONS = ("qr", "angles")
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.arithmetic import sign
-from .._base.matrices import diagonal_of
+from .._core.arithmetic import sign
+from .._core.matrices import diagonal_of
 from .._qr import qr
 from ._reflection import determinant
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .._base import checks
-from .._base.arithmetic import matmul_by_parts
-from .._base.batching import over_batch
+from .._core import checks
+from .._core.arithmetic import matmul_by_parts
+from .._core.batching import over_batch
 from . import _arguments, _free
 from ._angles import Product
 

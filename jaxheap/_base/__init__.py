@@ -1,1 +1,0 @@
-"""What every layer uses: safe arithmetic, matrix helpers, batch axes and input checks."""

@@ -1,0 +1,1 @@
+"""What every layer uses: safe arithmetic, input checks, batch axes, and the two primitives."""

@@ -1,0 +1,162 @@
+"""The primitive that runs a handler of the C++ kernel on CPU, and its JAX fallback elsewhere.
+
+It makes that choice when it is compiled, for the platform that it is compiled for.
+"""
+
+import functools
+import math
+import traceback
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax import Array
+
+from . import library, unstable
+from .batching import as_columns, by_vmap
+from .chunks import in_chunks
+from .unstable import Lowering, MappedAxis, Shape
+
+_HANDLER_METHODS = ("native", "auto")
+
+
+@dataclass(eq=False, repr=False)
+class Kernel:
+    """An operation from matrices to matrices, all of one dtype.
+
+    Attributes:
+        name: The handler is jaxheap_<name>.
+        fallback: The operation in pure JAX, on unbatched operands, `method` and the keyword
+            attributes. A kernel is differentiated as its fallback.
+        shapes: The results' shapes, from the operands' shapes and the attributes.
+        pays: Whether the handler beats the fallback, from the batch size and the operands' shapes.
+        by_column: Whether each column of the last operand is treated on its own.
+        reuses: The operand whose memory the handler can write its first result in, or None, from
+            the operands' shapes and the attributes. XLA copies it if it is needed later.
+        portable: What "auto" runs in place of the fallback, if anything. It gets the operands with
+            their batch axes, and the attributes. It must neither merge nor cut axes that may be
+            sharded.
+    """
+
+    name: str
+    fallback: Callable[..., Sequence[Array]]
+    shapes: Callable[..., Sequence[Shape]]
+    pays: Callable[..., bool] = lambda *_: True
+    by_column: bool = False
+    reuses: Callable[..., int | None] = lambda *_, **__: None
+    portable: Callable[..., Sequence[Array]] | None = None
+
+    def __post_init__(self) -> None:
+        # Now, for a program from jax.export or the compilation cache runs without being traced.
+        self.target = library.register(self.name)
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __call__(self, *operands: Array, method: str, **attributes: Any) -> Sequence[Array]:
+        """Run by `method`: "native" or "auto" for the handler, any other for the fallback."""
+        # Under vmap a fallback would gather many right-hand sides, so those always need `_batch`.
+        if method not in _HANDLER_METHODS and not self.by_column:
+            return self.fallback(*operands, method=method, **attributes)
+        return _bind(*operands, kernel=self, method=method, attributes=tuple(attributes.items()))
+
+
+def _result_types(*operands: Any, kernel: Kernel, method: str, attributes: Any) -> list[Any]:
+    shapes = kernel.shapes(*(x.shape[-2:] for x in operands), **dict(attributes))
+    return unstable.matrix_types(operands, [(shape, operands[0].dtype) for shape in shapes])
+
+
+def _batch(
+    axis: MappedAxis, operands: Sequence[Array], dims: Sequence[int | None], **parameters: Any
+) -> Sequence[Array]:
+    """One batched call."""
+    if parameters["kernel"].by_column and all(x is None for x in dims[:-1]) and axis.size != 0:
+        # Many right-hand sides share one matrix, which is copied only once for each device.
+        (wide,), restore = as_columns(axis, [(operands[-1], dims[-1])])
+        shared = [axis.to_front(x, None, wide.shape[0]) for x in operands[:-1]]
+        return [restore(*_bind(*shared, wide, **parameters))]
+    return _bind(*map(axis.to_front, operands, dims), **parameters)
+
+
+def _fallback(*operands: Array, kernel: Kernel, method: str, attributes: Any) -> list[Array]:
+    return by_vmap(functools.partial(kernel.fallback, method=method, **dict(attributes)), *operands)
+
+
+def _jvp(operands: Sequence[Array], tangents: Sequence[Array | None], **parameters: Any) -> Any:
+    def run(changed: dict[int, Array]) -> list[Array]:
+        return _fallback(*(changed.get(i, x) for i, x in enumerate(operands)), **parameters)
+
+    direction = {i: x for i, x in enumerate(tangents) if x is not None}
+    return jax.jvp(run, ({i: operands[i] for i in direction},), (direction,))
+
+
+def _in_jax(*operands: Array, kernel: Kernel, method: str, attributes: Any) -> list[Array]:
+    if method == "auto" and kernel.portable is not None:
+        return list(kernel.portable(*operands, **dict(attributes)))
+    return _fallback(*operands, kernel=kernel, method=method, attributes=attributes)
+
+
+def _in_jax_chunks(*operands: Array, **parameters: Any) -> list[Array]:
+    # Under jit it is traced once, though `in_chunks` first asks for its shapes.
+    return in_chunks(jax.jit(functools.partial(_in_jax, **parameters)), *operands)
+
+
+def _lower(call: Lowering, *, method: str, **parameters: Any) -> Any:
+    if method == "native":
+        raise ValueError("method='native' runs on CPU only; use 'auto', 'analytic' or 'scan'")
+    return call.in_jax(_in_jax, method=method, **parameters)
+
+
+@functools.cache
+def _warn_once() -> None:
+    warnings.warn(
+        "jaxheap is running in pure JAX, which is much slower on CPU. Its native kernel is "
+        f"unavailable because {library.native_info().reason}.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+def _may_export(target: str) -> bool:
+    """Whether the running `jax.export.export` allows this call in its `disabled_checks`.
+
+    Otherwise it would refuse the program. It does not tell lowering rules, so look at its argument.
+    """
+    check = jax.export.DisabledSafetyCheck.custom_call(target)
+    frames = traceback.walk_stack(None)
+    return any(check in (frame.f_locals.get("disabled_checks") or ()) for frame, _ in frames)
+
+
+def _runs_natively(call: Lowering, kernel: Kernel, method: str) -> bool:
+    if method not in _HANDLER_METHODS:
+        return False
+    if not library.native_info().available:
+        _warn_once()
+        return False
+    if call.exporting and method == "auto" and not _may_export(kernel.target):
+        return False
+    # A symbolic size counts as large.
+    shapes = [[n if isinstance(n, int) else 4096 for n in shape] for shape in call.shapes]
+    return kernel.pays(math.prod(shapes[0][:-2]), *(tuple(shape[-2:]) for shape in shapes))
+
+
+def _lower_on_cpu(call: Lowering, *, kernel: Kernel, method: str, attributes: Any) -> Any:
+    if not _runs_natively(call, kernel, method):
+        function = _in_jax_chunks if method == "auto" and call.on_one_device else _in_jax
+        return call.in_jax(function, kernel=kernel, method=method, attributes=attributes)
+    reused = kernel.reuses(*(shape[-2:] for shape in call.shapes), **dict(attributes))
+    aliases = {} if reused is None else {reused: 0}
+    return call.custom_call(kernel.target, aliases, **dict(attributes))
+
+
+_bind = unstable.define_primitive(
+    "jaxheap_kernel",
+    ("kernel", "method", "attributes"),
+    result_types=_result_types,
+    jvp=_jvp,
+    batch=_batch,
+    lower=_lower,
+    lower_on_cpu=_lower_on_cpu,
+)

@@ -1,1 +1,0 @@
-"""Values: each operation on one matrix, on the kernel or in pure JAX as the method says."""

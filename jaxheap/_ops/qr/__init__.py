@@ -1,0 +1,1 @@
+"""The QR decomposition: explicit, implicit, pivoted and sharded, and its derivative."""

@@ -1,0 +1,156 @@
+"""The positive QR with column pivoting.
+
+Each stage takes the column of largest remaining norm, the first of equals, and exchanges it with
+the next in line, as LAPACK's geqp3 does.
+"""
+
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.lax import stop_gradient
+
+from ..._core.arithmetic import (
+    abs2,
+    equilibration,
+    exponent,
+    largest_exponent,
+    magnitude,
+    normaliser,
+    over,
+    times,
+)
+from ..._core.kernel import Kernel
+from ..._core.matrices import pad_rows, take
+from ..._core.mechanism import Arrays, Operation
+from ..._heap.analytic import analytic_transform
+from ..._heap.scan import scan_transform
+from ..._heap.stages import to_columns
+from . import implicit_q
+from .factor import qr, with_known_factors
+from .plan import Plan, factor_shapes
+
+# A kernel returns floats, so an index comes as two digits, which float32 holds exactly. This and
+# the next must be as in csrc/pivoted_qr/.
+_INDEX_BASE = 4096
+# Rows within this many powers of two of each other may keep their order.
+_BINADES = 4
+
+
+def _digits(indices: Array, like: Array) -> Array:
+    digits = jnp.stack([indices // _INDEX_BASE, indices % _INDEX_BASE])
+    return digits.astype(like.dtype)
+
+
+def _indices(digits: Array) -> Array:
+    high, low = digits.real.astype(jnp.int32)
+    return high * _INDEX_BASE + low
+
+
+def _counting(like: Array, size: int) -> Array:
+    """0, 1, 2, …, typed like `like` inside shard_map."""
+    return jnp.zeros_like(like, jnp.int32, shape=(size,)) + jnp.arange(size, dtype=jnp.int32)
+
+
+def _heavy_rows_first(a: Array) -> Array:
+    """The order that keeps each row's error small beside that row (Cox and Higham, 1998)."""
+    sizes = magnitude(a).max(axis=1)
+    e = jnp.where(sizes == 0, -largest_exponent(a.dtype) - 1, exponent(sizes))
+    return lax.sort_key_val((e.max() - e) // _BINADES, _counting(a, len(a)))[1]
+
+
+def _column_norms(x: Array) -> Array:
+    scale = normaliser(magnitude(x).max(axis=0))
+    return jnp.sqrt(abs2(times(x, scale[None])).sum(axis=0)) / scale
+
+
+def _eliminate(a: Array, method: str) -> tuple[Array, Array, Array]:
+    """R, the generators and the order of the columns. The working matrix shifts as in `Stages`, and
+    its columns stay where they are."""
+    (m, n), scale = a.shape, equilibration(a)
+    places = jnp.arange(n, dtype=jnp.int32)
+
+    def stage(
+        carry: tuple[Array, Array], k: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        work, order = carry
+        norms = take(_column_norms(work) / scale[0], order)
+        best = lax.argmax(jnp.where(places < k, -1, norms), 0, jnp.int32)
+        order = take(order, jnp.where(places == k, best, jnp.where(places == best, k, places)))
+        generator = work[:, order[k]]
+        if method == "scan":
+            transform = scan_transform(generator, "M", "weak", jnp.maximum(m - k, 2))
+        else:
+            transform = analytic_transform(generator, "M")
+        work = transform.apply(work)
+        row = jnp.where(places == order[k], transform.heap, work[0])
+        return (pad_rows(work[1:], len(work)), order), (row, generator)
+
+    start = pad_rows(times(a, scale), max(m, 2)), _counting(a, n)
+    (_, order), (heaps, generators) = lax.scan(stage, start, places[: min(m, n)])
+    return jnp.triu(take(over(heaps, scale), order, 1)), to_columns(generators, m), order
+
+
+def _decompose_fallback(a: Array, *, method: str, mode: str) -> list[Array]:
+    r, generators, order = _eliminate(a, method)
+    if mode == "complete":
+        r = pad_rows(r, len(a))
+    q = [] if mode == "r" else [implicit_q.form(generators, len(r), method)]
+    return [*q, r, _digits(order, a)]
+
+
+def _factor_fallback(a: Array, *, method: str) -> list[Array]:
+    rows = _heavy_rows_first(a)
+    r, generators, columns = _eliminate(take(a, rows), method)
+    return [r, generators, _digits(rows, a), _digits(columns, a)]
+
+
+def _decompose_shapes(a: tuple[int, int], *, mode: str) -> list[tuple[int, int]]:
+    return [*factor_shapes(a, mode=mode), (2, a[1])]
+
+
+_pivoted_qr = Kernel("pivoted_qr", _decompose_fallback, _decompose_shapes)
+_pivoted_qr_implicit = Kernel(
+    "pivoted_factor",
+    _factor_fallback,
+    lambda a: [(min(a), a[1]), (a[0], min(a)), (2, a[0]), (2, a[1])],
+)
+
+
+def decompose(a: Array, mode: str, method: str) -> tuple[Array, ...]:
+    """(Q, R, p), or (R, p) in mode "r", with a[:, p] = QR."""
+    *factors, order = _pivoted_qr(a, method=method, mode=mode)
+    return *factors, _indices(order)
+
+
+def factor(a: Array, method: str) -> tuple[Array, Array, Array, Array]:
+    """R and the generators of a[rows][:, columns], and then `rows` and `columns`."""
+    if a.size == 0:
+        return *implicit_q.factor(a, method), _counting(a, len(a)), _counting(a, a.shape[1])
+    r, generators, rows, columns = _pivoted_qr_implicit(a, method=method)
+    return r, generators, _indices(rows), _indices(columns)
+
+
+def pivoted_qr(a: Array, plan: Plan) -> tuple[Array, ...]:
+    """(Q, R, p), or (R, p) in mode "r". Derivatives hold p fixed."""
+    if a.size == 0:
+        return *qr(a, plan), jnp.arange(a.shape[1], dtype=jnp.int32)
+    if plan == Plan.positive(a, plan.mode, plan.method):
+        return _Pivoted(plan)(a)
+    # The remaining norms, and so the order, are the same for every kind and path.
+    order = decompose(stop_gradient(a), "r", plan.method)[1]
+    return *qr(take(a, order, 1), plan), order
+
+
+@dataclass(frozen=True)
+class _Pivoted(Operation):
+    plan: Plan
+
+    def value(self, *operands: Array) -> Arrays:
+        return decompose(operands[0], self.plan.mode, self.plan.method)
+
+    def expansion(self, *operands: Array) -> Arrays:
+        (a,), only_r = operands, self.plan.mode == "r"
+        plan = replace(self.plan, mode="reduced") if only_r else self.plan
+        q, r, order = decompose(stop_gradient(a), plan.mode, plan.method)
+        return *with_known_factors(take(a, order, 1), q, r, plan)[only_r:], order

@@ -1,0 +1,149 @@
+"""Least squares with a matrix that is used once. `lstsq` takes the first route that fits:
+
+    route         when                                       value         derivative
+    in steps      damping, no kernel, or wide and unpivoted  state.py      pseudoinverse.py
+    _FusedSmall   no pivoting, n ≤ 16 and mn ≤ 1024          one handler   in reverse, one more
+    _Fused        otherwise                                  one handler   _InSteps
+
+A fused driver, like LAPACK's gels or gelsy, pays because a small system spends most of its time
+between the steps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from ..._core.arithmetic import dagger, matmul
+from ..._core.kernel import Kernel
+from ..._core.mechanism import Arrays, Operation, Sparse
+from .. import rank
+from ..methods import expects_kernel
+from ..qr.factor import qr
+from ..qr.plan import Plan
+from ..triangular import solve_left
+from .pseudoinverse import solve
+from .state import SolverState, factor, factor_with_pivoting
+
+
+def lstsq(
+    a: Array, rtol: Array | None, damping: Array | None, b: Array, *, pivoting: bool, method: str
+) -> Array:
+    """a⁺b, or its damped form, for a matrix that is used once."""
+    (m, n), options = a.shape, [rank.tolerance(a, rtol)] if pivoting else []
+    if damping is None and expects_kernel(method) and a.size and b.size and (pivoting or m >= n):
+        small = not pivoting and n <= 16 and m * n <= 1024
+        return (_FusedSmall if small else _Fused)(method)(a, b, *options)[0]
+    return solve(a, _factor(method, a, *options), damping, b, method)
+
+
+def _factor(method: str, a: Array, rtol: Array | None = None) -> SolverState:
+    if rtol is None:
+        return factor(a, method)
+    return factor_with_pivoting(a, rtol, method)
+
+
+def _by_reduced_q(a: Array, b: Array, method: str) -> Array:
+    """a⁺b for one column. A very tall, narrow Q is formed in blocks of rows, faster than its stages
+    can be stored."""
+    q, r = qr(a, Plan.positive(a, "reduced", method))
+    # In runs of rows, since one product down them all would lose digits.
+    whole = len(a) // 256 * 256
+    b_runs, q_runs = (x[:whole].reshape(-1, 256, x.shape[1]) for x in (b, q))
+    row = matmul(dagger(b_runs), q_runs).sum(axis=0) + matmul(dagger(b[whole:]), q[whole:])
+    singular = rank.is_singular(stop_gradient(r), len(a), method)
+    # A factor, unlike a choice, makes the derivative NaN too.
+    return solve_left(r, dagger(row), method, adjoint=False) * jnp.where(singular, jnp.nan, 1)
+
+
+@dataclass(frozen=True)
+class _InSteps(Operation):
+    """The derivative of a⁺b by way of its factors. The operands are a, b and, to pivot, rtol."""
+
+    method: str
+
+    def expansion(self, *operands: Array) -> Arrays:
+        a, b, *rtol = operands
+        m, n = a.shape
+        if not rtol and b.shape[1] == 1 and n <= 64 and m > max(2048, 128 * n):
+            return [_by_reduced_q(a, b, self.method)]
+        state = _factor(self.method, a, *rtol).prepare(self.method)
+        return [solve(a, state, None, b, self.method)]
+
+
+@dataclass(frozen=True)
+class _Fused(Operation):
+    method: str
+
+    @property
+    def linear(self) -> tuple[int, ...]:
+        return (1,)
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        return (1,)
+
+    def value(self, *operands: Array) -> Arrays:
+        a, b, *rtol = operands
+        if not rtol:
+            return _lstsq(a, b, method=self.method)
+        return _lstsq_minimum_norm(a, rtol[0].astype(a.dtype).reshape(1, 1), b, method=self.method)
+
+    def transpose(self, operands: Any, cotangents: Any) -> Sparse:
+        (a, _, *rtol), y = operands, jnp.conj(cotangents[0])
+        state = _factor(self.method, a, *rtol)
+        return [jnp.conj(solve(a, state, None, y, self.method, adjoint=True))]
+
+    def _differentiate(self, operands: Arrays, tangents: Sparse) -> tuple[Arrays, Sparse]:
+        # Even if only b moves: the rule for a linear operand would factor a again for the tangent.
+        return _InSteps(self.method)._differentiate(operands, tangents)
+
+
+class _FusedSmall(_Fused):
+    """For a matrix so small that factorising it again costs less than storing its factors."""
+
+    _differentiate = Operation._differentiate
+
+    def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
+        return tuple(operands)
+
+    def pushforward(self, residuals: Any, tangents: Sparse) -> Sparse:
+        return _InSteps(self.method)._differentiate(residuals, tangents)[1]
+
+    def pullback(self, residuals: Any, cotangents: Any, wanted: Sequence[bool]) -> Sparse:
+        bars = _lstsq_pullback(*residuals, *cotangents, method=self.method)
+        return [bar if want else None for bar, want in zip(bars, wanted, strict=True)]
+
+
+def _fallback(a: Array, b: Array, *, method: str) -> list[Array]:
+    return [factor(a, method).reduction(None, method).invert(b, len(a), method, False, False)]
+
+
+def _minimum_norm_fallback(a: Array, rtol: Array, b: Array, *, method: str) -> list[Array]:
+    reduction = factor_with_pivoting(a, rtol[0, 0].real, method).reduction(None, method)
+    return [reduction.invert(b, max(a.shape), method, True, adjoint=len(a) < a.shape[1])]
+
+
+_lstsq = Kernel("solve", _fallback, lambda a, b: [(a[1], b[1])], by_column=True)
+_lstsq_minimum_norm = Kernel(
+    "shortest", _minimum_norm_fallback, lambda a, _, b: [(a[1], b[1])], by_column=True
+)
+
+
+def _suits_lanes(batch: int, *shapes: tuple[int, int]) -> bool:
+    """Whether a handler that has only the layout of one matrix per SIMD lane is worth calling."""
+    entries = max(rows * columns for rows, columns in shapes)
+    return entries <= min(256 * batch**2, 16384)
+
+
+def _pullback_fallback(a: Array, b: Array, x_bar: Array, *, method: str) -> Arrays:
+    return jax.vjp(_InSteps(method).expansion, a, b)[1]([x_bar])
+
+
+_lstsq_pullback = Kernel(
+    "solve_pullback", _pullback_fallback, lambda a, b, _: [a, b], pays=_suits_lanes
+)

@@ -1,0 +1,47 @@
+"""Triangular solves, as BLAS's trsm.
+
+Never by `lax.linalg.triangular_solve` on CPU: on a batch it queues work on XLA's thread pool and
+waits for it, so two such calls that fill the pool wait for ever.
+"""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import _portable
+from .._core.arithmetic import dagger, matmul
+from .._core.kernel import Kernel
+
+
+def _fallback(r: Array, b: Array, *, method: str, adjoint: bool) -> list[Array]:
+    return _portable.solve_triangular(r, b, adjoint=adjoint)
+
+
+_solve_triangular = Kernel(
+    "solve_triangular",
+    _fallback,
+    lambda r, b, *, adjoint: [b],
+    by_column=True,
+    portable=_portable.solve_triangular,
+)
+
+
+def solve_triangular(r: Array, b: Array, method: str, *, adjoint: bool) -> Array:
+    """R⁻¹b or R⁻ᴴb for the upper triangle of r, as a value that needs no derivative."""
+    return _solve_triangular(r, b, method=method, adjoint=adjoint)[0]
+
+
+def solve_left(r: Array, b: Array, method: str, *, adjoint: bool) -> Array:
+    """`solve_triangular`, differentiated implicitly to any order, and transposable in b."""
+    return lax.custom_linear_solve(
+        partial(matmul, dagger(jnp.triu(r)) if adjoint else jnp.triu(r)),
+        b,
+        lambda _, y: solve_triangular(r, y, method, adjoint=adjoint),
+        lambda _, y: solve_triangular(jnp.conj(r), y, method, adjoint=not adjoint),
+    )
+
+
+def solve_right(b: Array, r: Array, method: str, *, transpose: bool) -> Array:
+    """bR⁻¹, or bR⁻ᵀ, likewise."""
+    return solve_left(r if transpose else jnp.conj(r), b.T, method, adjoint=not transpose).T

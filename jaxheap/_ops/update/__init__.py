@@ -1,0 +1,1 @@
+"""Updates of a triangle, and of both factors."""

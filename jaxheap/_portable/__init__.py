@@ -1,0 +1,7 @@
+"""What method="auto" runs where there is no kernel: engines in pure JAX, tuned for XLA."""
+
+from .layout import gemm
+from .qr import decompose
+from .triangular import solve_triangular
+
+__all__ = ["decompose", "gemm", "solve_triangular"]

@@ -1,1 +1,0 @@
-"""Derivatives: one mechanism, and a file of rules for each operation."""
