@@ -1,5 +1,6 @@
-"""The basic 2×2 rotations T, M and G."""
+"""Givens rotations, and the paper's three kinds of them: T, M and G."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -41,14 +42,18 @@ def kind_phases(p: Array, kind: Kind) -> tuple[Array, Array]:
     return first, second
 
 
-def _rescale(p: Array, q: Array) -> tuple[Array, Array, Array, Array]:
-    """(p, q) scaled to about unit length, the scale, and whether both were zero.
+def givens(*entries: Array) -> tuple[Array, list[Array]]:
+    """The length r of a pair (p, q), and the cosine p/r and sine q/r of its Givens rotation.
 
-    A zero pair becomes (1, 0), whose rotation is the identity and has no derivative to spoil.
+    This is the one place that generates a rotation. As in LAPACK's lartg, the pair is scaled first,
+    so that no square overflows or underflows. A complex q may come as its two real parts. A zero
+    pair gets the identity, which has no derivative to spoil; p then stands for its length.
     """
-    size = jnp.maximum(magnitude(p), magnitude(q))
+    size = reduce(jnp.maximum, map(magnitude, entries))
     scale, zero = normaliser(size), size == 0
-    return jnp.where(zero, 1, times(p, scale)), jnp.where(zero, 0, times(q, scale)), scale, zero
+    scaled = [jnp.where(zero, int(i == 0), times(x, scale)) for i, x in enumerate(entries)]
+    r = jnp.sqrt(reduce(jnp.add, map(abs2, scaled)))
+    return jnp.where(zero, entries[0].real, r / scale), [over(x, r) for x in scaled]
 
 
 def basic_rotation(p: Array, q: Array, kind: Kind) -> tuple[Array, Rotation]:
@@ -56,14 +61,12 @@ def basic_rotation(p: Array, q: Array, kind: Kind) -> tuple[Array, Rotation]:
 
     M = (1/r) [[p̄, q̄], [−q·ū, |p|]] with r² = |p|² + |q|²; see `kind_phases` for T and G.
     """
-    x, y, scale, zero = _rescale(p, q)
-    r = jnp.sqrt(abs2(x) + abs2(y))
-    x, y = over(x, r), over(y, r)
+    r, (x, y) = givens(p, q)
     u_bar = jnp.conj(phase(p))
     # At p = 0 the phase is held at 1. Keeping x itself there keeps the derivative unitary.
     cosine = jnp.where(p == 0, x, (u_bar * x).real.astype(x.dtype))
     first, second = kind_phases(p, kind)
-    heap = jnp.where(zero, p, times(first, r / scale))
+    heap = jnp.where(r == 0, p, times(first, r))
     return heap, Rotation(
         first * jnp.conj(x), first * jnp.conj(y), -second * y * u_bar, second * cosine
     )
@@ -71,10 +74,8 @@ def basic_rotation(p: Array, q: Array, kind: Kind) -> tuple[Array, Rotation]:
 
 def basic_angle(p: Array, q: Array) -> tuple[Array, Array]:
     """The heap √(p² + q²) of a real pair, and the angle −atan2(q, p) that reaches it."""
-    x, y, scale, zero = _rescale(p, q)
-    r = jnp.sqrt(x * x + y * y)
-    # atan2 would hide an infinity, which r − r turns into NaN.
-    return jnp.where(zero, p, r / scale), (r - r) - jnp.arctan2(y, x)
+    r, (cosine, sine) = givens(p, q)
+    return r, -jnp.arctan2(sine, cosine)
 
 
 def angle_rotation(angle: Array, dtype: jnp.dtype) -> Rotation:

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arithmetic import normaliser, sign
+from .._core.arithmetic import sign
+from .._heap.rotations import givens
 from .layout import (
     Numbers,
     Split,
@@ -44,17 +45,14 @@ class Marks(NamedTuple):
 def _rotation(p: Array, q: Numbers, opening: Array) -> tuple[Array, Numbers]:
     """c and s for a real pivot p. A c near 1 is given as c − 1, and known by its sign bit."""
     parts, tree = jax.tree.flatten(q if isinstance(q, Split) else split(q))
-    size = reduce(jnp.maximum, map(jnp.abs, parts))
-    scale = normaliser(jnp.maximum(abs(p), size))
-    instead: tuple[Any, ...] = ~opening, opening, False
-    pairs = zip([abs(p), *parts], instead, strict=False)
-    p, *parts = (jnp.where(size == 0, jnp.asarray(other, x.dtype), x * scale) for x, other in pairs)
+    # An opening has no heap yet. It must take its row even if the pivot there is zero.
+    empty = reduce(jnp.logical_and, [x == 0 for x in parts], opening)
+    _, (c, *parts) = givens(abs(p), jnp.where(empty, 1, parts[0]), *parts[1:])
     squares = reduce(jnp.add, [x * x for x in parts])
-    length = jnp.sqrt(p * p + squares)
     # XLA repeats a cheap operation in each of its uses, but not a division: so that comes last.
-    near = squares < p * p
-    cosine = jnp.where(near, -squares, p) / jnp.where(near, length * (length + p), length)
-    sine = jax.tree.unflatten(tree, [x / length for x in parts])
+    near = squares < c * c
+    cosine = jnp.where(near, -squares, c) / jnp.where(near, 1 + c, 1)
+    sine = jax.tree.unflatten(tree, parts)
     return cosine, sine if isinstance(q, Split) else join(sine)
 
 

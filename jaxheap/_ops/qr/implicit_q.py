@@ -83,9 +83,7 @@ class ImplicitQ(NamedTuple):
     def apply(self, b: Array, method: str, adjoint: bool) -> Array:
         if self.table is None:
             return apply(self.generators, b, method, adjoint=adjoint)
-        return _apply_q_prepared(self.generators, self.table, b, method=method, adjoint=adjoint)[
-            0
-        ]
+        return _apply_q_prepared(self.generators, self.table, b, method=method, adjoint=adjoint)[0]
 
 
 class Factors(NamedTuple):

@@ -18,16 +18,12 @@ from jax.lax import stop_gradient
 from ..._core.arithmetic import abs2, dagger, magnitude, matmul, normaliser, over, times
 from ..._core.kernel import Kernel
 from ..._core.matrices import pad_rows
-from ..._heap.rotations import Rotation
+from ..._heap.rotations import Rotation, givens
 
 
 def _rotate(x: Array, y: Array, p: Array, q: Array) -> tuple[Array, Array]:
     """Two rows after the rotation that sends (p, q) to (norm, 0)."""
-    size = jnp.maximum(magnitude(p), magnitude(q))
-    p, q = (times(z, normaliser(size)) for z in (p, q))
-    p, q = jnp.where(size == 0, 1, p), jnp.where(size == 0, 0, q)
-    norm = jnp.sqrt(abs2(p) + abs2(q))
-    cosine, sine = over(p, norm), over(q, norm)
+    _, (cosine, sine) = givens(p, q)
     return Rotation(jnp.conj(cosine), jnp.conj(sine), -sine, cosine).apply(x, y)
 
 
