@@ -8,6 +8,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import pytest
 
+pytest.register_assert_rewrite("support")
+
 jax.config.update("jax_enable_x64", True)
 # Virtual devices, from which the sharding tests cut their meshes.
 jax.config.update("jax_num_cpu_devices", 4)

@@ -1,0 +1,121 @@
+"""What the test modules have in common. Only `strategies` must be imported by its own name."""
+
+from . import reference
+from .assertions import assert_close, assert_triangle
+from .derivatives import (
+    SLOPE_TOLERANCE,
+    assert_derivatives,
+    both_modes,
+    gaussian_like,
+    numerical_gradient,
+    pairing,
+    slope,
+    tangent_and_cotangent,
+    with_gradient,
+)
+from .files import DATA, ROOT
+from .grids import (
+    KINDS,
+    METHODS,
+    MODES,
+    PATHS,
+    ROUTES,
+    cases,
+    covering,
+    needs_native,
+    route_options,
+)
+from .lapack import lapack_factors, positive_qr, signed_lapack_qr
+from .layers import layer_weight, random_layer
+from .lowering import abstract, assert_portable, custom_calls, lowered, rounded_products
+from .matrices import (
+    dagger,
+    gaussian,
+    hard_matrices,
+    heavy_diagonal,
+    in_order,
+    low_rank,
+    near_identity,
+    singular_matrices,
+    singular_streams,
+    well_posed,
+    with_condition,
+)
+from .meshes import LAYOUTS, collectives, is_sharded, make_mesh, put, run_on_mesh
+from .precision import COMPLEX, DTYPES, REAL, double, eps
+from .processes import child_environment, run_python
+from .programs import alone_and_together, program_size, purely, quick
+from .ratios import SIZES, THRESHOLD, assert_trusted, orthogonality_ratios, residual_ratios
+from .updates import CHANGES, Change, littered
+
+__all__ = [
+    "CHANGES",
+    "COMPLEX",
+    "DATA",
+    "DTYPES",
+    "KINDS",
+    "LAYOUTS",
+    "METHODS",
+    "MODES",
+    "PATHS",
+    "REAL",
+    "ROOT",
+    "ROUTES",
+    "SIZES",
+    "SLOPE_TOLERANCE",
+    "THRESHOLD",
+    "Change",
+    "abstract",
+    "alone_and_together",
+    "assert_close",
+    "assert_derivatives",
+    "assert_portable",
+    "assert_triangle",
+    "assert_trusted",
+    "both_modes",
+    "cases",
+    "child_environment",
+    "collectives",
+    "covering",
+    "custom_calls",
+    "dagger",
+    "double",
+    "eps",
+    "gaussian",
+    "gaussian_like",
+    "hard_matrices",
+    "heavy_diagonal",
+    "in_order",
+    "is_sharded",
+    "lapack_factors",
+    "layer_weight",
+    "littered",
+    "low_rank",
+    "lowered",
+    "make_mesh",
+    "near_identity",
+    "needs_native",
+    "numerical_gradient",
+    "orthogonality_ratios",
+    "pairing",
+    "positive_qr",
+    "program_size",
+    "purely",
+    "put",
+    "quick",
+    "random_layer",
+    "reference",
+    "residual_ratios",
+    "rounded_products",
+    "route_options",
+    "run_on_mesh",
+    "run_python",
+    "signed_lapack_qr",
+    "singular_matrices",
+    "singular_streams",
+    "slope",
+    "tangent_and_cotangent",
+    "well_posed",
+    "with_condition",
+    "with_gradient",
+]

@@ -1,0 +1,130 @@
+"""`r_update` and `r_downdate` agree with LAPACK's QR of all the rows, and do not drift."""
+
+import itertools
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from support import (
+    DTYPES,
+    THRESHOLD,
+    assert_close,
+    assert_triangle,
+    cases,
+    covering,
+    dagger,
+    double,
+    eps,
+    gaussian,
+    hard_matrices,
+    lapack_factors,
+    littered,
+    positive_qr,
+)
+
+import jaxheap as jh
+
+METHODS = ("native", "scan")
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype", "batch", "height", "n", "k"),
+    cases(
+        [
+            *(("native", *row) for row in covering(DTYPES, (1, 19), [9], [9], (1, 5))),
+            ("native", np.float32, 1, 70, 70, 17),
+            ("native", np.float64, 2, 5, 5, 40),
+            ("native", np.complex64, 3, 6, 4, 2),
+            ("native", np.complex128, 3, 1, 1, 1),
+            ("scan", np.float32, 1, 9, 9, 1),
+            ("scan", np.complex128, 3, 5, 5, 3),
+        ],
+        itertools.product(METHODS, DTYPES, [2], [33], [33], (2, 16)),
+    ),
+)
+def test_triangles_agree_with_lapack(method, dtype, batch, height, n, k):
+    r = lapack_factors(gaussian((batch, 3 * height, n), dtype), "complete")[1][:, :height]
+    rows, tolerance = gaussian((batch, k, n), dtype, 1), 2 * (n + k) * eps(dtype)
+    larger = jh.r_update(littered(r), rows, method=method)
+    assert_close(larger, positive_qr(np.concatenate([r, rows], 1))[1], tolerance)
+    back = jh.r_downdate(littered(larger), rows, method=method)
+    assert_close(back, positive_qr(r)[1], tolerance * (1 + k / n) * np.linalg.cond(r).max())
+    for result in (larger, back):
+        assert_triangle(result)
+        assert result.dtype == dtype
+
+
+@pytest.mark.parametrize(("height", "n"), [(3, 4), (3, 7), (2, 20)])
+def test_a_wide_triangle_grows_like_the_r_of_the_stack(height, n):
+    r, rows = np.triu(gaussian((2, height, n))), gaussian((2, 2, n), seed=1)
+    r[1, :, height], rows[1, :, height], rows[1, :, :height] = 0, 0, 0
+    stack, result = np.concatenate([r, rows], 1), np.asarray(jh.r_update(r, rows))
+    assert_triangle(result)
+    assert_close(result[0], positive_qr(stack[0])[1], 64 * eps(float))
+    assert_close(dagger(result) @ result, dagger(stack) @ stack, 16 * eps(float))
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype"),
+    cases(
+        [*itertools.product(["native"], DTYPES)],
+        itertools.product(METHODS, DTYPES),
+    ),
+)
+def test_r_update_on_hard_matrices(method, dtype):
+    names, a = hard_matrices(12, 5, dtype)
+    r = np.zeros((5, 5), dtype)
+    for rows in np.split(a, [5, 11], axis=1):
+        r = np.asarray(jh.r_update(r, rows, method=method))
+    assert_triangle(r)
+    info = np.finfo(dtype)
+    size = np.maximum(np.abs(double(a)).max(1, keepdims=True), info.tiny / info.eps)
+    grams = [dagger(x) @ x for x in (double(a) / size, double(r) / size)]
+    ratios = np.abs(grams[0] - grams[1]).max((1, 2)) / (10 * eps(dtype))
+    assert not (bad := ~(ratios < THRESHOLD)).any(), names[bad]
+
+
+def test_no_sum_overflows_on_the_way_to_a_finite_triangle():
+    r, rows = np.array([[1, 2.0**90], [0, 1]], np.float32), np.zeros((4, 2), np.float32)
+    rows[-1] = 2.0**20 * r[0]
+    assert_close(jh.r_update(r, rows)[0], rows[-1], eps(np.float32))
+
+
+@pytest.mark.parametrize("method", cases([(x,) for x in METHODS]))
+def test_downdate_is_nan_unless_positive_definite(method):
+    rows = np.array([[[2.0, 0]], [[0, 1]], [[0.8, 0.8]], [[0.6, 0]], [[0, 0]]])
+    r = np.array([np.eye(2)] * 4 + [np.diag([0.0, 1])])
+    result = np.asarray(jh.r_downdate(r, rows, method=method))
+    assert np.isnan(result[[0, 1, 2, 4]]).all()
+    assert_close(result[3], np.diag([0.8, 1]), eps(float))
+    assert np.isnan(jh.r_downdate(r[0], rows[0, 0], method=method)).all()
+
+
+STEPS = 40_000
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype"),
+    cases(
+        [*itertools.product(["native"], DTYPES[::2]), ("scan", np.float32)],
+        [("scan", np.complex64)],
+    ),
+)
+def test_triangles_do_not_drift(method, dtype):
+    """Errors that average out grow like √steps, where a bias would grow like the steps."""
+    rows, window = gaussian((STEPS, 6), dtype), 500
+    update, downdate = (partial(f, method=method) for f in (jh.r_update, jh.r_downdate))
+
+    @jax.jit
+    def run(rows):
+        zero, pairs = jnp.zeros((6, 6), dtype), (rows[window:], rows[:-window])
+        whole = lax.scan(lambda r, row: (update(r, row), None), zero, rows)[0]
+        slide = lambda r, pair: (downdate(update(r, pair[0]), pair[1]), None)  # noqa: E731
+        fours = lax.scan(lambda r, x: (update(r, x), None), zero, rows.reshape(-1, 4, 6))[0]
+        return whole, fours, lax.scan(slide, jh.qr(rows[:window], "r"), pairs)[0]
+
+    expected = *[positive_qr(rows)[1]] * 2, positive_qr(rows[-window:])[1]
+    assert_close(run(rows), expected, 2 * STEPS**0.5 * eps(dtype))

@@ -1,0 +1,109 @@
+"""Derivatives of `r_update` and `r_downdate`: as of a fresh QR, and exact on RᴴR at any rank."""
+
+import itertools
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from support import (
+    DTYPES,
+    assert_close,
+    assert_derivatives,
+    cases,
+    dagger,
+    eps,
+    gaussian,
+    heavy_diagonal,
+    quick,
+    singular_streams,
+    tangent_and_cotangent,
+)
+
+import jaxheap as jh
+
+METHODS = ("native", "scan")
+DOUBLES = (np.float64, np.complex128)
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype", "batch", "n", "k"),
+    cases(
+        [
+            ("native", np.float64, 1, 13, 1),
+            ("native", np.complex128, 1, 9, 3),
+            ("native", np.complex128, 9, 4, 2),
+            ("native", np.float64, 2, 3, 20),
+        ],
+        itertools.product(METHODS, DOUBLES, (1, 9), [5], (1, 3)),
+    ),
+)
+def test_triangles(method, dtype, batch, n, k):
+    """The diagonal has phases, and the directions fill the square."""
+
+    def updated(r, rows):
+        return jh.r_update(r, rows, method=method), jh.r_downdate(r, rows, method=method)
+
+    def afresh(r, rows):
+        grams = dagger(np.triu(r)) @ np.triu(r), dagger(rows) @ rows
+        return tuple(np.linalg.cholesky(grams[0] + s * grams[1], upper=True) for s in (1, -1))
+
+    r = heavy_diagonal(n, n, dtype, batch) * np.sign(gaussian((batch, n, 1), dtype, 2))
+    assert_derivatives(updated, afresh, r, gaussian((batch, k, n), dtype, 1) / k**0.5)
+
+
+def chain(rows, decay, method, size=1):
+    """The R of the rows, which come `size` at a time while the earlier ones fade."""
+    n = rows.shape[-1]
+    step = lambda r, rows: (jh.r_update(decay * r, rows, method=method), None)  # noqa: E731
+    return lax.scan(step, jnp.zeros_like(rows, shape=(n, n)), rows.reshape(-1, size, n))[0]
+
+
+def faded(rows, decay, size=1):
+    return rows * decay ** (np.arange(len(rows))[::-1, None] // size)
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype", "n", "size"),
+    cases(
+        [
+            ("native", np.float32, 5, 1),
+            ("native", np.complex128, 5, 2),
+            ("native", np.float64, 21, 1),
+            ("native", np.float64, 4, 20),
+            ("scan", np.float64, 5, 1),
+        ],
+        itertools.product(METHODS, DTYPES, (5, 21), (1, 2)),
+    ),
+)
+def test_chains_from_a_zero_triangle(method, dtype, n, size):
+    """RᴴR is exact at any rank, and R itself as soon as the rank is full."""
+    singular, recovering = singular_streams(60, n, dtype)
+    rows, decay = np.concatenate([singular, recovering]), np.finfo(dtype).dtype.type(0.99)
+
+    def outputs(r):
+        return dagger(r) @ r, r[len(singular) :]
+
+    def by_updates(rows, decay):
+        run = partial(chain, decay=decay, method=method, size=size)
+        return outputs(lax.map(run, rows) if n > 8 else jax.vmap(run)(rows))
+
+    def afresh(rows, decay):
+        a = jax.vmap(partial(faded, decay=decay, size=size))(rows)
+        return dagger(a) @ a, jh.qr(a[len(singular) :], "r")
+
+    found, expected = (tangent_and_cotangent(f, rows, decay) for f in (by_updates, afresh))
+    assert_close(found, expected, 2048 * eps(dtype))
+
+
+def test_an_ill_conditioned_triangle_keeps_its_true_derivative():
+    u, _, vh = np.linalg.svd(gaussian((40, 6)), full_matrices=False)
+    rows = u * [1, 1, 1, 1, 1, 1e-5] @ vh
+
+    def gradient(factor, dtype):
+        return quick(jax.grad(lambda x: jnp.log(jnp.diag(factor(x))).sum()))(rows.astype(dtype))
+
+    found = gradient(partial(chain, decay=1, method="auto"), np.float32)
+    assert_close(found, np.linalg.pinv(rows).T, 8 * 1e5 * eps(np.float32))
