@@ -80,7 +80,7 @@ def pivoted_qr(shape: Shape, dtype: str) -> Calls:
     return calls
 
 
-def stored(function: Callable[..., Any], factors: Any, *arrays: Any) -> Callable[[], Any]:
+def with_factors(function: Callable[..., Any], factors: Any, *arrays: Any) -> Callable[[], Any]:
     compiled, inputs = jax.jit(function), jax.device_put((factors, *arrays))
     return lambda: jax.block_until_ready(compiled(*inputs))
 
@@ -97,8 +97,8 @@ def new_damping(shape: Shape, dtype: str) -> Calls:
         return jsl.solve_triangular(both[:, :n, :n], both[:, :n, n:])
 
     calls = [
-        stored(lambda f, b, damping: f.solve(b, damping=damping), jh.factorize(a), b, 2.0),
-        stored(peer, jnp.linalg.qr(a), b, 2.0),
+        with_factors(lambda f, b, damping: f.solve(b, damping=damping), jh.factorize(a), b, 2.0),
+        with_factors(peer, jnp.linalg.qr(a), b, 2.0),
     ]
     adjoint = double(a[:64]).conj().mT
     return checked(calls, np.linalg.solve(adjoint @ a[:64] + 4 * np.eye(n), adjoint @ b[:64]), a)
@@ -109,8 +109,10 @@ def applications(shape: Shape, dtype: str) -> Calls:
     (a, b), n = system(shape, dtype), shape[2]
     reflectors, taus = jnp.linalg.qr(a, mode="raw")
     calls = [
-        stored(lambda f, b: f.apply_qh(b), jh.factorize(a), b),
-        stored(lambda f, b: jax.lax.linalg.ormqr(*f, b, transpose=True), (reflectors.mT, taus), b),
+        with_factors(lambda f, b: f.apply_qh(b), jh.factorize(a), b),
+        with_factors(
+            lambda f, b: jax.lax.linalg.ormqr(*f, b, transpose=True), (reflectors.mT, taus), b
+        ),
     ]
     fit = a @ (np.linalg.pinv(double(a)) @ b)
     expected = np.linalg.norm([fit, b - fit], axis=2).swapaxes(0, 1)

@@ -18,7 +18,7 @@ import jaxheap as jh
 Calls = Sequence[Callable[[], Any]]
 
 
-def triangles(batch: Sequence[int], n: int, dtype: str) -> np.ndarray:
+def random_triangles(batch: Sequence[int], n: int, dtype: str) -> np.ndarray:
     """Triangles that are well conditioned, as the R of a tall random matrix is."""
     r = np.triu(gaussian((*batch, n, n), dtype), 1) + 2 * math.sqrt(n) * np.eye(n)
     return r.astype(dtype)
@@ -41,7 +41,7 @@ def cholesky_update(r: Any, rows: Any) -> Any:
 def adding_rows(
     peer: Callable[..., Any], batch: Sequence[int], n: int, k: int, dtype: str
 ) -> Calls:
-    r, rows = triangles(batch, n, dtype), gaussian((*batch, k, n), dtype, 1)
+    r, rows = random_triangles(batch, n, dtype), gaussian((*batch, k, n), dtype, 1)
     calls = [jitted(function, r, rows) for function in (jh.r_update, peer)]
     for name, call in zip(("r_update", peer.__name__), calls, strict=True):
         require_gram(name, call(), r, rows)
@@ -92,7 +92,7 @@ def growth(short: bool, rounds: int = 5) -> str:
     sizes = (16, 32) if short else (128, 256, 512, 1024, 2048)
     calls: dict[tuple[str, int], Callable[[], Any]] = {}
     for n in sizes:
-        r, row = triangles((), n, "float32"), gaussian((1, n), "float32", 1)
+        r, row = random_triangles((), n, "float32"), gaussian((1, n), "float32", 1)
         calls["r_update", n] = jitted(jh.r_update, r, row)
         larger = calls["r_update", n]()
         require_gram("r_update", larger, r, row)

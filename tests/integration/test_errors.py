@@ -36,9 +36,9 @@ OPTIONS = {
 ARRAYS = [(function, name) for function, arguments in CALLS.items() for name in arguments]
 
 
-def message(error, function, **changes):
+def message(error, function, **overrides):
     with pytest.raises(error) as caught:
-        jax.eval_shape(lambda: function(**CALLS[function] | changes))
+        jax.eval_shape(lambda: function(**CALLS[function] | overrides))
     return str(caught.value)
 
 
@@ -77,7 +77,7 @@ def test_too_few_axes(function, name):
 
 
 @pytest.mark.parametrize(
-    ("error", "function", "changes", "words"),
+    ("error", "function", "overrides", "words"),
     [
         (ValueError, jh.qr, {"mode": "l"}, ["mode", "'r'"]),
         (ValueError, jh.ql, {"mode": "r"}, ["mode", "'l'"]),
@@ -106,8 +106,8 @@ def test_too_few_axes(function, name):
         (ValueError, jh.lstsq, {"a": np.ones((2, 4, 3)), "b": np.ones((3, 4, 1))}, ["(3,) for b"]),
     ],
 )
-def test_arguments_that_do_not_fit(error, function, changes, words):
-    text = message(error, function, **changes)
+def test_arguments_that_do_not_fit(error, function, overrides, words):
+    text = message(error, function, **overrides)
     assert all(word in text for word in words), text
 
 

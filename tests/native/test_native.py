@@ -25,7 +25,7 @@ from support import (
 
 import jaxheap as jh
 
-# Narrow, lanes, strips, wide and blocked tall, none a multiple of a vector's width.
+# Narrow, lanes, panels, wide and blocked tall, none a multiple of a vector's width.
 SHAPES = ((19, 7, 5), (11, 23, 23), (1, 131, 101), (2, 30, 75), (1, 2500, 11))
 
 
@@ -108,7 +108,7 @@ def test_result_ignores_the_rest_of_the_batch(shape, dtype):
 @needs_native
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(13, 13), (14, 19), (37, 15), (16, 16), (270, 30)])
-def test_batch_in_tiles_has_the_bits_of_single_matrices_in_strips(shape, dtype):
+def test_batch_in_tiles_has_the_bits_of_single_matrices_in_panels(shape, dtype):
     a = gaussian((63, *shape), dtype)
     qr = functools.partial(jh.qr, kind=("TMG" * 10)[: min(shape[0] - 1, shape[1])])
     together = qr(a)

@@ -43,7 +43,7 @@ def test_a_very_tall_q_is_differentiated_without_being_formed(method, dtype, wei
         f = jh.factorize(point[:, :2], method=method)
         return jnp.stack([f.apply_q(point[:, 2]), f.apply_qh(point[:, 2])])
 
-    def twin(point):
+    def oracle(point):
         q = reference.qr(point[:, :2], "complete")[0]
         return np.stack([q @ point[:, 2], dagger(q) @ point[:, 2]])
 
@@ -51,14 +51,14 @@ def test_a_very_tall_q_is_differentiated_without_being_formed(method, dtype, wei
         return jax.jvp(function, (point,), (direction,))[1], jax.vjp(function, point)[1](cotangents)
 
     compiled = quick(both).lower(point).compile()
-    (tangent, gradient), expected = compiled(point), slope(twin, point, direction)
+    (tangent, gradient), expected = compiled(point), slope(oracle, point, direction)
     assert "53,53" not in compiled.as_text()
     assert_close(tangent, expected, SLOPE_TOLERANCE)
     assert_close(pairing(gradient, direction), pairing(cotangents, expected), SLOPE_TOLERANCE)
 
 
 @pytest.mark.parametrize("method", cases([("native",)], [("analytic",), ("scan",)]))
-def test_stored_factors_keep_their_digits_on_long_columns(method):
+def test_an_implicit_q_keeps_its_digits_on_long_columns(method):
     a = np.float32(1 + 1e-3 * gaussian((200_000, 2)) * [1, 300])
     b = a.sum(axis=1)
 
@@ -74,17 +74,17 @@ def test_stored_factors_keep_their_digits_on_long_columns(method):
 
 
 @needs_native
-def test_a_batch_of_very_tall_qs_moves_as_the_formed_ones_do():
+def test_a_batch_of_very_tall_qs_has_the_gradient_of_the_formed_ones():
     a, b = gaussian((9, 50, 2), COMPLEX), gaussian((50, 11), COMPLEX, 1)
-    stored = quick(with_gradient(lambda a: jh.factorize(a).apply_q(b)))(a)
+    implicit = quick(with_gradient(lambda a: jh.factorize(a).apply_q(b)))(a)
     formed = quick(with_gradient(lambda a: jh.qr(a, "complete").Q @ b))(a)
-    assert_close(stored, formed, 1e4 * eps(COMPLEX))
+    assert_close(implicit, formed, 1e4 * eps(COMPLEX))
 
 
 @needs_native
 @pytest.mark.parametrize("columns", cases([(1,)], [(5,)]))
 def test_signals_that_a_loss_ignores_leave_the_other_gradients_alone(columns):
-    """The kernel skips the motion of Q₂ where its cotangent is zero, alone or in a whole group."""
+    """The kernel leaves out the tangent of Q₂ where its cotangent is zero, alone or for a group."""
     a, b = gaussian((19, 7, 3), COMPLEX), gaussian((7, columns), COMPLEX, 1)
     weights = gaussian((19, 7, columns), COMPLEX, 2)
     weights[:17, 3:], weights[17, 3:6] = 0, 0
@@ -92,12 +92,12 @@ def test_signals_that_a_loss_ignores_leave_the_other_gradients_alone(columns):
     def loss(a, weights):
         return (jh.factorize(a).apply_qh(b) * weights).real.sum()
 
-    def twin(a, weights):
+    def oracle(a, weights):
         return (dagger(reference.qr(a, "complete")[0]) @ b * weights).real.sum()
 
     found = quick(jax.vmap(jax.grad(loss)))(a, weights)
     for i in (0, 16, 17, 18):
-        expected = numerical_gradient(lambda x, i=i: twin(x, weights[i]), a[i])
+        expected = numerical_gradient(lambda x, i=i: oracle(x, weights[i]), a[i])
         assert_close(found[i], expected, SLOPE_TOLERANCE)
 
 
@@ -111,7 +111,7 @@ def test_second_derivatives_of_a_very_tall_q():
 
 
 @pytest.mark.exhaustive
-def test_stored_pivoted_factors_are_differentiable():
+def test_a_pivoted_implicit_q_is_differentiable():
     # The last row is sorted to the top.
     a, b = gaussian((5, 3)) * [[1], [1], [1], [1], [100]], gaussian(5, seed=1)
 

@@ -131,7 +131,7 @@ def test_very_tall_matrices_keep_their_ties_rank_and_heavy_rows(dtype):
     assert p[1, 0] == 0 and sorted(p[1, :-2].tolist()) == [0, *range(2, n - 1)]
     assert residual_ratios(in_order(a, p), q, r).max() < THRESHOLD
     assert_close(dagger(double(q)) @ double(q), np.array([np.eye(n)] * 3), 100 * eps(dtype))
-    # Ones are the shortest solution, since equal columns share theirs evenly.
+    # Ones are the minimum-norm solution, since equal columns share theirs evenly.
     b = double(a).sum(axis=2, keepdims=True).astype(dtype)
     x = jh.lstsq(a, b, pivoting=True, rtol=np.array([1e-4, 1e-4, 0]))
     assert_close(x, np.ones((3, n, 1)), 1000 * eps(dtype))

@@ -38,7 +38,7 @@ GRID = ("route", "name", "kind", "mode", "shape", "dtype")
 
 
 def problem(route, name, kind, mode, shape, dtype):
-    """The function, its NumPy twin, a point, a direction and a cotangent."""
+    """The function, its NumPy oracle, a point, a direction and a cotangent."""
     options = route_options(route)
     kind = "GTM"[: min(shape[0] - 1, shape[1])] if kind == "mixed" else kind
     mode = name[1] if mode == "r" else mode
@@ -47,12 +47,12 @@ def problem(route, name, kind, mode, shape, dtype):
         result = getattr(jh, name)(a, mode, kind=kind, **options)
         return tuple(result) if isinstance(result, tuple) else result
 
-    def twin(a):
+    def oracle(a):
         return getattr(reference, name)(a, mode, kind, options["path"])
 
     a = gaussian(shape, dtype, 3)
-    cotangent = jax.tree.map(lambda x: gaussian(x.shape, dtype, 2), twin(a))
-    return function, twin, a, gaussian(shape, dtype, 1), cotangent
+    cotangent = jax.tree.map(lambda x: gaussian(x.shape, dtype, 2), oracle(a))
+    return function, oracle, a, gaussian(shape, dtype, 1), cotangent
 
 
 def gradient_of(function, cotangent):
@@ -81,7 +81,7 @@ def gradient_of(function, cotangent):
     ),
 )
 def test_both_modes_match_finite_differences(route, name, kind, mode, shape, dtype):
-    function, twin, a, da, cotangent = problem(route, name, kind, mode, shape, dtype)
+    function, oracle, a, da, cotangent = problem(route, name, kind, mode, shape, dtype)
 
     @quick
     def run(a):
@@ -89,8 +89,8 @@ def test_both_modes_match_finite_differences(route, name, kind, mode, shape, dty
         return tangent, gradient_of(function, cotangent)(a)
 
     tangent, gradient = run(a)
-    assert_close(tangent, slope(twin, a, da), SLOPE_TOLERANCE)
-    expected = numerical_gradient(lambda a: pairing(twin(a), cotangent), a)
+    assert_close(tangent, slope(oracle, a, da), SLOPE_TOLERANCE)
+    expected = numerical_gradient(lambda a: pairing(oracle(a), cotangent), a)
     assert_close(gradient, expected, SLOPE_TOLERANCE)
 
 
@@ -102,12 +102,12 @@ def test_both_modes_match_finite_differences(route, name, kind, mode, shape, dty
     ),
 )
 def test_gradient_matches_plain_autodiff_through_the_scan(kind, path, dtype):
-    function, twin, a, _, cotangent = problem(f"{path}-scan", "qr", kind, "complete", TALL, dtype)
+    function, oracle, a, _, cotangent = problem(f"{path}-scan", "qr", kind, "complete", TALL, dtype)
     plan = Plan("complete", {"positive": "MMM", "mixed": "GTM"}.get(kind, kind * 3), path, "scan")
     functions = function, lambda a: decompose(a, plan)
     written, plain = quick(lambda a: [gradient_of(f, cotangent)(a) for f in functions])(a)
     assert_close(written, plain, 30 * np.linalg.cond(a) ** 2 * eps(dtype))
-    expected = numerical_gradient(lambda a: pairing(twin(a), cotangent), a)
+    expected = numerical_gradient(lambda a: pairing(oracle(a), cotangent), a)
     assert_close(written, expected, SLOPE_TOLERANCE)
 
 
@@ -190,14 +190,14 @@ def test_hessian_jacobians_and_linearize():
 @pytest.mark.parametrize("name", ["qr", "ql"])
 @pytest.mark.parametrize("autodiff", ["reverse", "forward"])
 def test_the_autodiff_keyword_restricts_nothing(name, autodiff):
-    _, twin, a, da, cotangent = problem("weak-auto", name, "positive", "reduced", TALL, REAL)
+    _, oracle, a, da, cotangent = problem("weak-auto", name, "positive", "reduced", TALL, REAL)
 
     def function(a):
         return tuple(getattr(jh, name)(a, autodiff=autodiff))
 
     run = quick(lambda a: (jax.jvp(function, (a,), (da,))[1], gradient_of(function, cotangent)(a)))
-    gradient = numerical_gradient(lambda a: pairing(twin(a), cotangent), a)
-    assert_close(run(a), (slope(twin, a, da), gradient), SLOPE_TOLERANCE)
+    gradient = numerical_gradient(lambda a: pairing(oracle(a), cotangent), a)
+    assert_close(run(a), (slope(oracle, a, da), gradient), SLOPE_TOLERANCE)
 
 
 def test_nesting_with_vmap_scan_jit_and_checkpoint():
@@ -211,7 +211,7 @@ def test_nesting_with_vmap_scan_jit_and_checkpoint():
 
         return (jax.lax.scan(step, start, steps)[0] * weights).sum()
 
-    def twin(starts):
+    def oracle(starts):
         return sum(
             (reference.qr(steps[2] @ steps[1] @ steps[0] @ x)[0] * weights).sum() for x in starts
         )
@@ -220,7 +220,7 @@ def test_nesting_with_vmap_scan_jit_and_checkpoint():
     def run(x):
         return jax.vmap(jax.grad(loss))(x), jax.grad(lambda x: jax.vmap(loss)(x).sum())(x)
 
-    assert_close(run(starts), [numerical_gradient(twin, starts)] * 2, SLOPE_TOLERANCE)
+    assert_close(run(starts), [numerical_gradient(oracle, starts)] * 2, SLOPE_TOLERANCE)
 
 
 def test_gradient_of_gradient_through_a_scan():

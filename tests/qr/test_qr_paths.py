@@ -201,10 +201,10 @@ def test_closed_forms_of_the_gauge_match_finite_differences(kind, mode, shape, d
         assert_close((gradients * da / 30).sum(axis=(1, 2)).real, pairings, SLOPE_TOLERANCE)
 
 
-def test_one_extra_real_column_does_not_turn():
+def test_one_extra_real_column_is_orthogonal_to_its_tangent():
     """A unit vector is orthogonal to its tangent. The stages of the tree path would miss that
     by thousands of ε."""
     a, da = (gaussian((40, 70, 69), np.float32, seed) for seed in (0, 1))
     q, dq = jax.jvp(lambda a: jh.qr(a, "complete", path="tree").Q[..., -1], (a,), (da,))
-    turn = np.abs(np.sum(double(q) * double(dq), axis=1))
-    assert np.all(turn <= 30 * eps(np.float32) * np.linalg.norm(dq, axis=1))
+    overlap = np.abs(np.sum(double(q) * double(dq), axis=1))
+    assert np.all(overlap <= 30 * eps(np.float32) * np.linalg.norm(dq, axis=1))

@@ -128,14 +128,14 @@ def test_full_rank_matrices_keep_their_true_gradient(method, dtype):
     def frame(a):
         return pairing(jh.qr(a, method=method).Q, weights)
 
-    volume, turn = jax.jit(jax.vmap(lambda a: (jax.grad(log_volume)(a), jax.grad(frame)(a))))(a)
+    volume, rotation = jax.jit(jax.vmap(lambda a: (jax.grad(log_volume)(a), jax.grad(frame)(a))))(a)
     # Both gradients have the form Y·R⁻ᵀ, with Y of order 1.
     q, r = positive_qr(a)
     b = q.mT @ weights
     lower = np.tril(b - dagger(b), -1) + np.eye(n) * (b - dagger(b)) / 2
     lengths = np.linalg.norm(r, axis=1, keepdims=True)
     inverse, condition = np.linalg.inv(r / lengths).mT, np.linalg.cond(r / lengths)
-    for actual, y in [(volume, q.conj()), (turn, q.conj() @ (lower - b) + weights)]:
+    for actual, y in [(volume, q.conj()), (rotation, q.conj() @ (lower - b) + weights)]:
         expected = y @ inverse
         tolerance = 10 * condition * eps(dtype) * np.abs(expected).max(axis=(1, 2))
         assert_each_close(actual * lengths, expected, tolerance)

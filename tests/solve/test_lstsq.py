@@ -158,10 +158,10 @@ def test_both_modes_match_finite_differences(method, shape, dtype):
     def function(point):
         return everything(point[:, :n], point[:, n:], method)
 
-    def twin(point):
+    def oracle(point):
         return everything_by_numpy(point[:, :n], point[:, n:])
 
-    cotangents = [gaussian(x.shape, dtype, seed) for seed, x in enumerate(twin(point))]
+    cotangents = [gaussian(x.shape, dtype, seed) for seed, x in enumerate(oracle(point))]
 
     @quick
     def run(point):
@@ -169,8 +169,8 @@ def test_both_modes_match_finite_differences(method, shape, dtype):
         return jax.jvp(function, (point,), (direction,))[1], gradient
 
     tangents, gradient = run(point)
-    assert_close(tangents, slope(twin, point, direction), SLOPE_TOLERANCE)
-    expected = numerical_gradient(lambda point: pairing(twin(point), cotangents), point)
+    assert_close(tangents, slope(oracle, point, direction), SLOPE_TOLERANCE)
+    expected = numerical_gradient(lambda point: pairing(oracle(point), cotangents), point)
     assert_close(gradient, expected, SLOPE_TOLERANCE)
 
 
@@ -216,7 +216,7 @@ def test_very_long_matrices_and_their_gradients(wide):
 @pytest.mark.parametrize(
     ("method", "n"), cases([("native", 5), ("native", 70)], [("analytic", 5), ("analytic", 70)])
 )
-def test_rows_of_any_size_in_a_stored_or_large_system(method, n):
+def test_rows_of_any_size_in_a_factorised_or_large_system(method, n):
     base, x = gaussian((n, n), np.float32) + 3 * np.eye(n), gaussian((n, 2), np.float32, 1)
     scales = 2.0 ** np.random.default_rng(0).integers(-40, 40, (3, n, 1))
     scales[0] = 1

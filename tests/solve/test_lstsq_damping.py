@@ -52,13 +52,13 @@ def test_values_for_a_batch_of_dampings(method, shape, dtype, pivoting):
     @quick
     def run(a, b, dampings):
         options = {"pivoting": pivoting, "method": method}
-        stored = jh.factorize(a, **options).solve(b, damping=dampings)
-        return stored, jh.lstsq(a, b, damping=dampings[2], **options)
+        reused = jh.factorize(a, **options).solve(b, damping=dampings)
+        return reused, jh.lstsq(a, b, damping=dampings[2], **options)
 
-    stored, direct = run(a, b, dampings)
-    assert stored.dtype == direct.dtype == dtype
+    reused, direct = run(a, b, dampings)
+    assert reused.dtype == direct.dtype == dtype
     expected = [ridge(a, b, damping) for damping in (*dampings, dampings[2])]
-    assert_close([*stored, direct], expected, 30 * np.linalg.cond(a) * eps(dtype))
+    assert_close([*reused, direct], expected, 30 * np.linalg.cond(a) * eps(dtype))
 
 
 @pytest.mark.parametrize("pivoting", [False, True])

@@ -34,7 +34,7 @@ NATIVE_FIRST = cases([("native",)], [("analytic",), ("scan",)])
 
 
 @pytest.mark.parametrize("method", NATIVE_FIRST)
-def test_known_solutions_of_least_norm(method):
+def test_known_minimum_norm_solutions(method):
     a, b = np.array([[1.0, 2, 3], [2, 4, 6], [1, 1, 1], [3, 5, 7]]), np.arange(1.0, 5)
     # Powell and Reid's weights, in every order of the rows.
     w = 1e17

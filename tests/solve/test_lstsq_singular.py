@@ -50,7 +50,7 @@ def test_solvers_give_nan_for_singular_matrices(method, dtype, count, shape):
     assert np.flatnonzero(~np.isnan(x).all(axis=1)).tolist() == []
 
 
-def test_wide_and_stored_singular_systems_give_nan():
+def test_wide_and_factorised_singular_systems_give_nan():
     a = singular_matrices(20, 5, 3, np.float32)
     assert np.isnan(jh.lstsq(a.mT, np.zeros(3, np.float32))).all()
     assert np.isnan(jax.grad(lambda a: jh.lstsq(a, np.ones(5, np.float32)).sum())(a)).all()

@@ -19,7 +19,7 @@ from jaxheap._engines.substitution import substitute
         itertools.product([False, True], [1, 20], [1, 70], DTYPES[1:3]),
     ),
 )
-def test_substitution_reads_only_the_triangle(adjoint, batch, n, dtype):
+def test_the_solve_reads_only_the_triangle(adjoint, batch, n, dtype):
     r, b = np.triu(well_posed(batch, (n, n), dtype)), gaussian((batch, n, 3), dtype, seed=1)
     spoilt = np.where(np.tri(n, k=-1, dtype=bool), np.nan, r)
     actual = purely(jax.vmap(partial(substitute, method="auto", adjoint=adjoint)), spoilt, b)

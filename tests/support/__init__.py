@@ -46,10 +46,9 @@ from .precision import COMPLEX, DTYPES, REAL, double, eps
 from .processes import child_environment, run_python
 from .programs import alone_and_together, program_size, purely, quick
 from .ratios import SIZES, THRESHOLD, assert_trusted, orthogonality_ratios, residual_ratios
-from .updates import CHANGES, Change, littered
+from .updates import MODIFICATIONS, Modification, littered
 
 __all__ = [
-    "CHANGES",
     "COMPLEX",
     "DATA",
     "DTYPES",
@@ -57,6 +56,7 @@ __all__ = [
     "LAYOUTS",
     "METHODS",
     "MODES",
+    "MODIFICATIONS",
     "PATHS",
     "REAL",
     "ROOT",
@@ -64,7 +64,7 @@ __all__ = [
     "SIZES",
     "SLOPE_TOLERANCE",
     "THRESHOLD",
-    "Change",
+    "Modification",
     "abstract",
     "alone_and_together",
     "assert_close",

@@ -55,8 +55,8 @@ def qr(a, mode="reduced", kind="positive", path="weak"):
         h = heap_matrix(r[k:, k], letters[k], path)
         r[k:], qh[k:] = h @ r[k:], h @ qh[k:]
     if kind == "positive" and m <= n and r[-1, m - 1]:
-        turn = abs(r[-1, m - 1]) / r[-1, m - 1]
-        r[-1], qh[-1] = turn * r[-1], turn * qh[-1]
+        phase = abs(r[-1, m - 1]) / r[-1, m - 1]
+        r[-1], qh[-1] = phase * r[-1], phase * qh[-1]
     k = m if mode == "complete" else min(m, n)
     return np.triu(r[:k]) if mode == "r" else (qh[:k].conj().T, np.triu(r[:k]))
 

@@ -10,10 +10,10 @@ import jaxheap as jh
 
 from .matrices import gaussian
 
-CHANGES = ("update", "insert row", "insert col", "delete row", "delete col")
+MODIFICATIONS = ("update", "insert row", "insert col", "delete row", "delete col")
 
 
-class Change(NamedTuple):
+class Modification(NamedTuple):
     name: str
     p: int = 1
     k: int = 1

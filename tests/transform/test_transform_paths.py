@@ -126,7 +126,7 @@ def test_long_angle_transforms_and_matrices(path):
 
 @pytest.mark.parametrize("dtype", cases([(COMPLEX,)], [(REAL,)]))
 def test_angles_layer_in_pure_jax_matches_the_kernel(dtype):
-    """An export for no particular library holds the twin."""
+    """An export for no particular library holds the JAX fallback."""
     layer, x = random_layer(3, 4, dtype, "angles"), gaussian((70, 3), dtype)
     leaves, structure = jax.tree.flatten(layer)
 
@@ -136,6 +136,6 @@ def test_angles_layer_in_pure_jax_matches_the_kernel(dtype):
 
     direction = tuple(gaussian(v.shape, v.dtype, 1) for v in (x, *leaves))
     run = both_modes(function, direction, gaussian(x.shape, dtype, 2))
-    twin = jax.export.export(jax.jit(run))(x, *leaves)
-    assert "@jaxheap_" not in twin.mlir_module()
-    assert_close(quick(run)(x, *leaves), quick(twin.call)(x, *leaves), 100 * eps(dtype))
+    fallback = jax.export.export(jax.jit(run))(x, *leaves)
+    assert "@jaxheap_" not in fallback.mlir_module()
+    assert_close(quick(run)(x, *leaves), quick(fallback.call)(x, *leaves), 100 * eps(dtype))

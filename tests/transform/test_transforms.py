@@ -185,8 +185,8 @@ def test_derivatives_of_angles(path):
         y = z.copy()
         angles = reference.heap_angles(x, path)
         for i, j in reference.pairs(len(x), path):
-            turned = np.exp(1j * angles[j - 1]) * (y[i] + 1j * y[j])
-            y[i], y[j] = turned.real, turned.imag
+            rotated = np.exp(1j * angles[j - 1]) * (y[i] + 1j * y[j])
+            y[i], y[j] = rotated.real, rotated.imag
         return y @ weights
 
     gradients = np.asarray(quick(jax.vmap(jax.grad(loss)))(x))

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from jax import lax
 from support import (
-    CHANGES,
     DTYPES,
+    MODIFICATIONS,
     THRESHOLD,
-    Change,
+    Modification,
     assert_close,
     assert_triangle,
     cases,
@@ -47,29 +47,31 @@ def assert_factorises(a, q, r, tolerance):
     ("method", "name", "shape", "dtype", "p"),
     cases(
         [
-            *(("native", *row) for row in covering(CHANGES, SHAPES, DTYPES, (1, 2, 3))),
+            *(("native", *row) for row in covering(MODIFICATIONS, SHAPES, DTYPES, (1, 2, 3))),
             *(
                 ("scan", *row)
-                for row in zip(CHANGES, SHAPES, DTYPES * 2, (2, 2, 2, 1, 2), strict=False)
+                for row in zip(MODIFICATIONS, SHAPES, DTYPES * 2, (2, 2, 2, 1, 2), strict=False)
             ),
         ],
-        covering(METHODS, CHANGES, SHAPES, DTYPES, (1, 2, 3), strength=3),
+        covering(METHODS, MODIFICATIONS, SHAPES, DTYPES, (1, 2, 3), strength=3),
     ),
 )
 def test_agrees_with_scipy_at_every_position(method, name, shape, dtype, p):
     m, n, mode = shape
     a = gaussian((m, n), dtype)
-    (q, r), operands = lapack_factors(a, mode), Change(name, p).operands(m, n, dtype)
-    for k in Change(name, p).positions(m, n):
-        change = Change(name, p, k)
-        new_q, new_r = map(np.asarray, change.factors(q, littered(r), *operands, method=method))
-        scipy_q, scipy_r = change.by_scipy(q, r, *operands)
+    (q, r), operands = lapack_factors(a, mode), Modification(name, p).operands(m, n, dtype)
+    for k in Modification(name, p).positions(m, n):
+        modification = Modification(name, p, k)
+        new_q, new_r = map(
+            np.asarray, modification.factors(q, littered(r), *operands, method=method)
+        )
+        scipy_q, scipy_r = modification.by_scipy(q, r, *operands)
         assert (new_q.shape, new_r.shape, new_r.dtype) == (scipy_q.shape, scipy_r.shape, dtype)
-        changed, tolerance = change.matrix(a, *operands), 2 * (m + n) * eps(dtype)
-        assert_factorises(changed, new_q, new_r, tolerance)
-        rank = min(changed.shape)
+        modified, tolerance = modification.matrix(a, *operands), 2 * (m + n) * eps(dtype)
+        assert_factorises(modified, new_q, new_r, tolerance)
+        rank = min(modified.shape)
         if rank:
-            tolerance *= np.linalg.cond(changed[:, :rank])
+            tolerance *= np.linalg.cond(modified[:, :rank])
             assert_close((new_q[:, :rank], new_r), (scipy_q[:, :rank], scipy_r), tolerance)
 
 
@@ -77,16 +79,16 @@ def test_agrees_with_scipy_at_every_position(method, name, shape, dtype, p):
     ("method", "name", "shape", "dtype", "p"),
     cases(
         [
-            *(("native", *row, 2) for row in covering(CHANGES, SHAPES[:2], DTYPES[::3])),
+            *(("native", *row, 2) for row in covering(MODIFICATIONS, SHAPES[:2], DTYPES[::3])),
             ("native", "update", SHAPES[5], np.complex64, 2),
             ("scan", "insert col", SHAPES[0], np.float32, 2),
         ],
-        covering(METHODS, CHANGES, SHAPES, DTYPES, (1, 2)),
+        covering(METHODS, MODIFICATIONS, SHAPES, DTYPES, (1, 2)),
     ),
 )
 def test_lapack_ratios_on_hard_matrices(method, name, shape, dtype, p):
-    """The changes come from the matrix itself, so they lie in the span of Q or lower the rank."""
-    (m, n, mode), change = shape, Change(name, p)
+    """The operands come from the matrix itself, so they lie in Q's span or lower the rank."""
+    (m, n, mode), modification = shape, Modification(name, p)
     names, a = hard_matrices(m, n, dtype)
     a = a / 8  # Leave room for what is added.
     operands = {
@@ -94,13 +96,13 @@ def test_lapack_ratios_on_hard_matrices(method, name, shape, dtype, p):
         "insert row": [a[:, -p:]],
         "insert col": [a[..., -p:]],
     }.get(name, [])
-    q, r = map(np.asarray, change.factors(*jh.qr(a, mode), *operands, method=method))
+    q, r = map(np.asarray, modification.factors(*jh.qr(a, mode), *operands, method=method))
     assert_triangle(r)
     # What is taken away leaves its rounding error behind, so it counts in a column's size.
-    changed, info = double(change.matrix(a, *operands)), np.finfo(dtype)
-    size = np.abs(double(a) if name in ("update", "delete row") else changed).max(1, keepdims=True)
+    modified, info = double(modification.matrix(a, *operands)), np.finfo(dtype)
+    size = np.abs(double(a) if name in ("update", "delete row") else modified).max(1, keepdims=True)
     size = np.maximum(size, info.tiny / info.eps)
-    residuals = np.abs(changed / size - double(q) @ (double(r) / size)).max((1, 2))
+    residuals = np.abs(modified / size - double(q) @ (double(r) / size)).max((1, 2))
     for ratios in (residuals / (m * info.eps), orthogonality_ratios(q)):
         assert not (bad := ~(ratios < THRESHOLD)).any(), names[bad]
 
@@ -129,7 +131,7 @@ def test_factors_grow_from_nothing_and_shrink_to_nothing():
 def test_positions_may_be_traced_or_differ_along_the_batch():
     a, ks = gaussian((5, 3)), np.array([0, 3, -2, -5, 4, -1, -6, 5])
     q, r = positive_qr(a)
-    expected = [positive_qr(Change("delete row", 2, k).matrix(a))[1] for k in ks[:4]]
+    expected = [positive_qr(Modification("delete row", 2, k).matrix(a))[1] for k in ks[:4]]
     assert_close(jh.qr_delete(q, r, ks[:4], 2).R, np.array(expected), 64 * eps(float))
     traced = quick(lambda k: jh.qr_delete(q, r, k, 2))(ks)
     assert_close(traced.R[:4], np.array(expected), 64 * eps(float))
@@ -168,11 +170,13 @@ def test_a_sliding_window_keeps_its_factors(method, mode):
 
 @needs_native
 def test_large_factors_alone_agree_with_those_in_a_batch():
-    a, change = gaussian((2, 300, 48)), Change("update", 3)
-    operands = change.operands(300, 48, float, (2,))
-    q, r = change.factors(*positive_qr(a), *operands)
-    assert_factorises(change.matrix(a, *operands), np.asarray(q), np.asarray(r), 64 * eps(float))
-    alone = change.factors(*(x[1] for x in (*positive_qr(a), *operands)))
+    a, modification = gaussian((2, 300, 48)), Modification("update", 3)
+    operands = modification.operands(300, 48, float, (2,))
+    q, r = modification.factors(*positive_qr(a), *operands)
+    assert_factorises(
+        modification.matrix(a, *operands), np.asarray(q), np.asarray(r), 64 * eps(float)
+    )
+    alone = modification.factors(*(x[1] for x in (*positive_qr(a), *operands)))
     assert (q[1] == alone.Q).all() and (r[1] == alone.R).all()
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from jax import lax
 from support import (
-    CHANGES,
+    MODIFICATIONS,
     SLOPE_TOLERANCE,
-    Change,
+    Modification,
     assert_close,
     assert_derivatives,
     cases,
@@ -35,23 +35,23 @@ DOUBLES = (np.float64, np.complex128)
     ("method", "name", "shape", "dtype", "p"),
     cases(
         [
-            *(("native", name, (6, 3), DOUBLES[i % 2], 1) for i, name in enumerate(CHANGES)),
+            *(("native", name, (6, 3), DOUBLES[i % 2], 1) for i, name in enumerate(MODIFICATIONS)),
             ("native", "update", (3, 4), np.complex128, 2),
             ("native", "insert col", (7, 3), np.float64, 3),
         ],
-        covering(METHODS, CHANGES, [(6, 3), (4, 3), (3, 5)], DOUBLES, (1, 2)),
+        covering(METHODS, MODIFICATIONS, [(6, 3), (4, 3), (3, 5)], DOUBLES, (1, 2)),
     ),
 )
 def test_reduced_factors_move_as_if_factorised_afresh(method, name, shape, dtype, p):
-    change = Change(name, p, 0 if name == "update" else -p - (name == "delete col"))
+    modification = Modification(name, p, 0 if name == "update" else -p - (name == "delete col"))
 
     def updated(a, *operands):
-        return tuple(change.factors(*jh.qr(a, method=method), *operands, method=method))
+        return tuple(modification.factors(*jh.qr(a, method=method), *operands, method=method))
 
     def afresh(a, *operands):
-        return positive_qr(change.matrix(a, *operands))
+        return positive_qr(modification.matrix(a, *operands))
 
-    point = heavy_diagonal(*shape, dtype), *change.operands(*shape, dtype)
+    point = heavy_diagonal(*shape, dtype), *modification.operands(*shape, dtype)
     if jax.eval_shape(updated, *point)[0].shape != afresh(*point)[0].shape:
         afresh = updated  # A square Q stays complete.
     assert_derivatives(updated, afresh, *point)
@@ -61,16 +61,18 @@ def test_reduced_factors_move_as_if_factorised_afresh(method, name, shape, dtype
     ("method", "name", "dtype", "p"),
     cases(
         [("native", "update", np.complex128, 2)],
-        covering(METHODS, CHANGES, DOUBLES, (1, 2)),
+        covering(METHODS, MODIFICATIONS, DOUBLES, (1, 2)),
     ),
 )
 def test_the_extra_columns_of_a_complete_q_have_their_own_derivative(method, name, dtype, p):
-    change = Change(name, p)
+    modification = Modification(name, p)
 
     def updated(a, *operands):
-        return change.factors(*jh.qr(a, "complete"), *operands, method=method)
+        return modification.factors(*jh.qr(a, "complete"), *operands, method=method)
 
-    assert_derivatives(updated, updated, heavy_diagonal(7, 3, dtype), *change.operands(7, 3, dtype))
+    assert_derivatives(
+        updated, updated, heavy_diagonal(7, 3, dtype), *modification.operands(7, 3, dtype)
+    )
 
 
 @pytest.mark.parametrize("mode", ["reduced", "complete"])
@@ -96,22 +98,26 @@ def chain(rows, decay, method, size=1):
     return lax.scan(step, jnp.zeros_like(rows, shape=(n, n)), rows.reshape(-1, size, n))[0]
 
 
-@pytest.mark.parametrize("name", ["triangle", "update", "insert row"])
+@pytest.mark.parametrize("name", ["r_update", "update", "insert row"])
 def test_a_singular_r_from_qr_keeps_its_exact_gram_derivative(name):
     # The factors of a tall matrix cannot say how a column that is zero leaves the span of Q.
     m = 4 if name == "update" else 6
     a = singular_streams(6, 4, np.float64)[0][:, -m:]
-    change = Change("insert row" if name == "triangle" else name)
+    modification = Modification("insert row" if name == "r_update" else name)
 
     def by_updates(a, *operands):
         q, r = jh.qr(a)
-        r = jh.r_update(r, *operands) if name == "triangle" else change.factors(q, r, *operands).R
+        r = (
+            jh.r_update(r, *operands)
+            if name == "r_update"
+            else modification.factors(q, r, *operands).R
+        )
         return r.mT @ r
 
     def gram(a, *operands):
-        return change.matrix(a, *operands).mT @ change.matrix(a, *operands)
+        return modification.matrix(a, *operands).mT @ modification.matrix(a, *operands)
 
-    assert_derivatives(by_updates, gram, a, *change.operands(m, 4, np.float64, [len(a)]))
+    assert_derivatives(by_updates, gram, a, *modification.operands(m, 4, np.float64, [len(a)]))
 
 
 def cubes(factors):

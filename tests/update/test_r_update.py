@@ -45,7 +45,7 @@ METHODS = ("native", "scan")
         itertools.product(METHODS, DTYPES, [2], [33], [33], (2, 16)),
     ),
 )
-def test_triangles_agree_with_lapack(method, dtype, batch, height, n, k):
+def test_update_and_downdate_agree_with_lapack(method, dtype, batch, height, n, k):
     r = lapack_factors(gaussian((batch, 3 * height, n), dtype), "complete")[1][:, :height]
     rows, tolerance = gaussian((batch, k, n), dtype, 1), 2 * (n + k) * eps(dtype)
     larger = jh.r_update(littered(r), rows, method=method)
@@ -113,7 +113,7 @@ STEPS = 40_000
         [("scan", np.complex64)],
     ),
 )
-def test_triangles_do_not_drift(method, dtype):
+def test_updates_and_downdates_do_not_drift(method, dtype):
     """Errors that average out grow like √steps, where a bias would grow like the steps."""
     rows, window = gaussian((STEPS, 6), dtype), 500
     update, downdate = (partial(f, method=method) for f in (jh.r_update, jh.r_downdate))

@@ -40,7 +40,7 @@ DOUBLES = (np.float64, np.complex128)
         itertools.product(METHODS, DOUBLES, (1, 9), [5], (1, 3)),
     ),
 )
-def test_triangles(method, dtype, batch, n, k):
+def test_both_modes_match_differences_of_cholesky(method, dtype, batch, n, k):
     """The diagonal has phases, and the directions fill the square."""
 
     def updated(r, rows):

@@ -33,12 +33,12 @@ TOLERANCE = 1024 * eps(np.float64)
 ARGUMENTS = (*positive_qr(near_identity(12, 5, 3)), gaussian((12, 5, 1)) / 8)
 
 
-def triangles(q, r, u, method="auto"):
+def r_update(q, r, u, method="auto"):
     larger = jh.r_update(r, u[..., :3, :].mT, method=method)
     return larger, jh.r_downdate(larger, u[..., 2:, :].mT, method=method)
 
 
-def factors(q, r, u, method="auto"):
+def qr_update(q, r, u, method="auto"):
     v = u[..., :3, :]
     q, r = jh.qr_update(q, r, u, v, method=method)
     q, r = jh.qr_insert(q, r, u, 1, "col", method=method)
@@ -54,7 +54,7 @@ def wide(q, r, u, method="auto"):
     return jh.r_update(r[..., :1, :], u[..., :3, :].mT, method=method)
 
 
-PROGRAMS = {f.__name__: f for f in (triangles, factors, complete, wide)}
+PROGRAMS = {f.__name__: f for f in (r_update, qr_update, complete, wide)}
 
 
 @functools.cache
@@ -65,7 +65,7 @@ def on_one_device(name):
 @pytest.mark.parametrize(
     ("name", "layout", "method"),
     cases(
-        list(itertools.product(("triangles", "factors"), LAYOUTS[:2] + LAYOUTS[3:], ["native"])),
+        list(itertools.product(("r_update", "qr_update"), LAYOUTS[:2] + LAYOUTS[3:], ["native"])),
         itertools.product(PROGRAMS, LAYOUTS, ("native", "scan")),
     ),
 )
@@ -77,7 +77,7 @@ def test_sharded_batches_communicate_nothing(name, layout, method):
     assert_close(result, on_one_device(name), TOLERANCE)
 
 
-@pytest.mark.parametrize("name", cases([("triangles",)], zip(PROGRAMS)))
+@pytest.mark.parametrize("name", cases([("r_update",)], zip(PROGRAMS)))
 def test_export_with_a_symbolic_batch(name):
     (size,) = jax.export.symbolic_shape("b")
     shapes = [abstract(size, *x.shape[1:], dtype=x.dtype) for x in ARGUMENTS]
@@ -86,14 +86,14 @@ def test_export_with_a_symbolic_batch(name):
     assert_close(result, on_one_device(name)[0], TOLERANCE)
 
 
-@pytest.mark.parametrize("name", cases([("triangles",), ("factors",)], zip(PROGRAMS)))
+@pytest.mark.parametrize("name", cases([("r_update",), ("qr_update",)], zip(PROGRAMS)))
 def test_values_and_gradients_lower_for_accelerators(name):
     shapes = [abstract(*x.shape, dtype=jnp.complex64) for x in ARGUMENTS]
     assert_portable(lowered(with_gradient(PROGRAMS[name]), *shapes))
 
 
 @needs_native
-@pytest.mark.parametrize("name", ["triangles", "factors"])
+@pytest.mark.parametrize("name", ["r_update", "qr_update"])
 def test_values_and_gradients_run_on_the_kernel(name):
     text = jax.jit(with_gradient(PROGRAMS[name])).lower(*ARGUMENTS).as_text()
     assert "@jaxheap_" in text and "stablehlo.while" not in text
