@@ -29,8 +29,8 @@ from support import (
 )
 
 import jaxheap as jh
-from jaxheap._engines.plan import Plan
-from jaxheap._engines.qr import decompose
+from jaxheap._ops.qr.factor import decompose
+from jaxheap._ops.qr.plan import Plan
 
 SQUARE, TALL, WIDE = SHAPES = ((3, 3), (5, 3), (3, 4))
 NATIVE = tuple(f"{path}-native" for path in PATHS)

@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 from support import ROOT, program_size
 
-from jaxheap._engines import pure
-from jaxheap._engines.plan import by_stages
-from jaxheap._engines.stages import Stages
+from jaxheap import _portable
+from jaxheap._heap.stages import Stages
+from jaxheap._ops.qr.plan import by_stages
 
 SHAPES = {
     "small": [(4, 4), (8, 8), (16, 16), (64, 64)],
@@ -49,7 +49,7 @@ def program(shape, method="auto"):
     kinds = "M" * min(shape)
     function = partial(by_stages, stages=Stages(kinds), mode="reduced")
     if method == "auto":
-        function = partial(pure.decompose, kinds=kinds, mode="reduced")
+        function = partial(_portable.decompose, kinds=kinds, mode="reduced")
     return jax.make_jaxpr(function)(jax.ShapeDtypeStruct(shape, np.float32)).jaxpr
 
 

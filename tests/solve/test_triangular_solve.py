@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 from support import DTYPES, assert_close, cases, dagger, eps, gaussian, purely, well_posed
 
-from jaxheap._engines.substitution import substitute
+from jaxheap._ops.triangular import solve_triangular
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ from jaxheap._engines.substitution import substitute
 def test_the_solve_reads_only_the_triangle(adjoint, batch, n, dtype):
     r, b = np.triu(well_posed(batch, (n, n), dtype)), gaussian((batch, n, 3), dtype, seed=1)
     spoilt = np.where(np.tri(n, k=-1, dtype=bool), np.nan, r)
-    actual = purely(jax.vmap(partial(substitute, method="auto", adjoint=adjoint)), spoilt, b)
+    actual = purely(jax.vmap(partial(solve_triangular, method="auto", adjoint=adjoint)), spoilt, b)
     expected = [
         scipy.linalg.solve(x, y) for x, y in zip(dagger(r) if adjoint else r, b, strict=True)
     ]
