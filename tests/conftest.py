@@ -1,6 +1,7 @@
+"""How JAX is set up for the tests, and which of them a run selects."""
+
 import os
 import zlib
-from pathlib import Path
 
 # Beside other test processes, BLAS threads that spin make NumPy many times slower.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -21,15 +22,30 @@ def pytest_addoption(parser):
         metavar="SEED/PARTS",
         help="run one of PARTS equal shares of the tests; consecutive seeds go through all of them",
     )
+    parser.addoption(
+        "--optimised",
+        action="store_true",
+        help="compile as users do, except where a test asks for `quick`",
+    )
 
 
-@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    if not config.getoption("--optimised"):
+        from support import compile_quickly_by_default
+
+        compile_quickly_by_default()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem(name):
+    """Refuses a test function that the default run would leave out altogether."""
+    items = yield
+    if isinstance(items, list) and items and all(x.get_closest_marker("exhaustive") for x in items):
+        pytest.fail(f"{name} needs a case that is not exhaustive", pytrace=False)
+    return items
+
+
 def pytest_collection_modifyitems(config, items):
-    # These take seconds each to compile, and would push the default run past ten minutes.
-    costly = (Path(__file__).parent / "data/costly.txt").read_text("utf-8").splitlines()
-    for item in items:
-        if f"{item.path.name}::{item.name}" in costly:
-            item.add_marker(pytest.mark.exhaustive)
     if share := config.getoption("--share"):
         seed, parts = map(int, share.split("/"))
         items[:] = [x for x in items if zlib.crc32(x.nodeid.encode()) % parts == seed % parts]

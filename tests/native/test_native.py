@@ -19,8 +19,10 @@ from support import (
     needs_native,
     positive_qr,
     quick,
+    reference,
     run_python,
     slope,
+    stacked,
 )
 
 import jaxheap as jh
@@ -60,10 +62,9 @@ def check_instruction_set():
         for shape in SHAPES:
             check_against_lapack(shape, dtype)
         a = well_conditioned((11, 13, 9), dtype)
-        mixed = functools.partial(jh.qr, mode="complete", kind="TMG" * 3)
-        for method in ("scan", "analytic"):
-            expected = quick(functools.partial(mixed, method=method))(a)
-            assert_close(mixed(a, method="native"), expected, 100 * eps(dtype))
+        expected = stacked([reference.qr(x, "complete", "TMG" * 3) for x in a])
+        found = jh.qr(a, "complete", kind="TMG" * 3, method="native")
+        assert_close(found, expected, 100 * eps(dtype))
 
 
 @needs_native
@@ -72,6 +73,8 @@ def test_each_instruction_set(isa):
     output = run_python(
         """
         import conftest, jaxheap
+        from support import compile_quickly_by_default
+        compile_quickly_by_default()
         from native import test_native
         info = jaxheap.native_info()
         print(info.isa or info.reason)

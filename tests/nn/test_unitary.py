@@ -20,15 +20,6 @@ BOTH = ("qr", "angles")
 FIXTURE = DATA / "unitary_layers.npz"
 
 
-@pytest.fixture(autouse=True, scope="module")
-def compile_quickly():
-    """These programs are tiny, and optimising them is most of their cost."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 def assert_close(actual, desired, dtype=np.float64, factor=50):
     np.testing.assert_allclose(actual, desired, rtol=0, atol=factor * eps(dtype))
 

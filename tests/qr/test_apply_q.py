@@ -16,6 +16,7 @@ from support import (
     gaussian,
     needs_native,
     numerical_gradient,
+    optimised,
     pairing,
     positive_qr,
     quick,
@@ -62,7 +63,7 @@ def test_an_implicit_q_keeps_its_digits_on_long_columns(method):
     a = np.float32(1 + 1e-3 * gaussian((200_000, 2)) * [1, 300])
     b = a.sum(axis=1)
 
-    @jax.jit
+    @optimised
     def run(a, b):
         f = jh.factorize(a, method=method)
         return f.r, f.apply_qh(b)[:2], f.apply_q(f.r), f.solve(b), jh.lstsq(a, b, method=method)

@@ -23,6 +23,7 @@ from support import (
     hard_matrices,
     in_order,
     low_rank,
+    optimised,
     positive_qr,
     quick,
     reference,
@@ -95,7 +96,7 @@ def test_hard_matrices_pass_lapacks_ratios(method, shape, dtype, batched):
         return jh.qr(a, "complete", pivoting=True, method=method)
 
     # Alone, a matrix takes the kernel's other layout.
-    q, r, p = jax.jit(decompose if batched else lambda a: jax.lax.map(decompose, a))(a)
+    q, r, p = optimised(decompose if batched else lambda a: jax.lax.map(decompose, a))(a)
     np.testing.assert_array_equal(np.sort(p), np.broadcast_to(np.arange(n), p.shape))
     np.testing.assert_array_equal(np.tril(r, -1), 0)
     loss = np.abs(dagger(double(q)) @ double(q) - np.eye(m)).sum(-2).max(-1) / (m * eps(dtype))

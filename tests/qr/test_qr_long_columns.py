@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-from support import DTYPES, cases, eps, gaussian, purely, route_options
+from support import DTYPES, cases, eps, gaussian, optimised, purely, route_options
 
 import jaxheap as jh
 
@@ -41,7 +41,7 @@ def dependent_pairs(rows, dtype):
 )
 def test_dependent_columns_leave_a_few_roundings(route, kind, dtype, rows):
     a = dependent_pairs(rows, dtype)
-    factors = purely(partial(jh.qr, kind=kind, **route_options(route)), a, jit=jax.jit)
+    factors = purely(partial(jh.qr, kind=kind, **route_options(route)), a, jit=optimised)
     a, q, r = (np.asarray(x, np.complex128) for x in (a, *factors))
     lengths = np.linalg.norm(a, axis=1)
     errors = {

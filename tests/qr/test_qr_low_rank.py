@@ -12,6 +12,7 @@ from support import (
     dagger,
     eps,
     gaussian,
+    optimised,
     pairing,
     positive_qr,
     quick,
@@ -118,7 +119,7 @@ def frame_gradient(a, w):
 def test_tall_ill_conditioned_matrix_keeps_its_gradient(method):
     a = with_condition(3000, 20, np.float32, np.r_[np.ones(19), 1e-5])
     w = gaussian(a.shape, a.dtype, 1)
-    found = jax.jit(jax.grad(lambda a: (w * jh.qr(a, method=method).Q).sum()))(a)
+    found = optimised(jax.grad(lambda a: (w * jh.qr(a, method=method).Q).sum()))(a)
     expected = frame_gradient(a, w)
     assert np.linalg.norm(found - expected) < 1e5 * eps(a.dtype) * np.linalg.norm(expected)
 

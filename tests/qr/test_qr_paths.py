@@ -29,6 +29,7 @@ from support import (
     quick,
     reference,
     slope,
+    stacked,
 )
 
 import jaxheap as jh
@@ -38,10 +39,6 @@ pytestmark = needs_native
 
 def letters(kind, m, n):
     return ("GTMTTGM" * n)[: min(m - 1, n)] if kind == "mixed" else kind
-
-
-def stacked(results):
-    return jax.tree.map(lambda *xs: np.stack(xs), *results)
 
 
 def with_zeros(m, n, dtype):

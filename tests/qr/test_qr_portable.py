@@ -16,6 +16,7 @@ from support import (
     eps,
     gaussian,
     hard_matrices,
+    optimised,
     purely,
     quick,
     reference,
@@ -89,7 +90,7 @@ def test_one_matrix_and_several_batch_axes():
 )
 def test_ratios_on_hard_matrices(dtype, shape):
     names, a = hard_matrices(*shape, dtype)
-    q, r = purely(jh.qr, a, jit=jax.jit)
+    q, r = purely(jh.qr, a, jit=optimised)
     assert_trusted(names, a, q, r)
     diagonal = np.diagonal(r, axis1=1, axis2=2)
     assert (diagonal.real >= 0).all() and not diagonal.imag.any()

@@ -1,6 +1,7 @@
 """LAPACK's test ratios, on matrices chosen to hurt. Compiled as users compile."""
 
 import itertools
+from functools import partial
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from support import (
     cases,
     covering,
     hard_matrices,
+    optimised,
     route_options,
 )
 
@@ -41,7 +43,7 @@ import jaxheap as jh
 )
 def test_qr_ratios(method, dtype, m, n):
     names, a = hard_matrices(m, n, dtype)
-    q, r = jh.qr(a, "complete", method=method)
+    q, r = optimised(partial(jh.qr, mode="complete", method=method))(a)
     assert (q.shape[1:], r.shape[1:]) == ((m, m), (m, n))
     assert_trusted(names, a, q, r)
     assert not np.tril(r, -1).any()
@@ -62,7 +64,8 @@ def test_qr_ratios(method, dtype, m, n):
 )
 def test_mixed_kinds_ratios(route, dtype):
     names, a = hard_matrices(10, 6, dtype)
-    assert_trusted(names, a, *jh.qr(a, kind="TGMGTM", **route_options(route)))
+    decompose = optimised(partial(jh.qr, kind="TGMGTM", **route_options(route)))
+    assert_trusted(names, a, *decompose(a))
 
 
 @pytest.mark.parametrize("dtype", cases([(dtype,) for dtype in DTYPES]))

@@ -13,6 +13,7 @@ from support import (
     dagger,
     eps,
     gaussian,
+    optimised,
     pairing,
     positive_qr,
     quick,
@@ -83,7 +84,7 @@ def assert_gram_gradient(actual, a, s):
 def test_gram_gradient_is_exact_at_singular_matrices(route, dtype, count, shape, kind, autodiff):
     a, s = singular_matrices(count, *shape, dtype), hermitian(shape[1], dtype)
     loss = gram_loss(s, kind=kind, autodiff=autodiff, **route_options(route))
-    assert_gram_gradient(jax.jit(jax.vmap(jax.grad(loss)))(a), a, s)
+    assert_gram_gradient(optimised(jax.vmap(jax.grad(loss)))(a), a, s)
 
 
 def test_gram_gradient_of_ql_and_of_a_factorisation():
@@ -128,7 +129,9 @@ def test_full_rank_matrices_keep_their_true_gradient(method, dtype):
     def frame(a):
         return pairing(jh.qr(a, method=method).Q, weights)
 
-    volume, rotation = jax.jit(jax.vmap(lambda a: (jax.grad(log_volume)(a), jax.grad(frame)(a))))(a)
+    volume, rotation = optimised(jax.vmap(lambda a: (jax.grad(log_volume)(a), jax.grad(frame)(a))))(
+        a
+    )
     # Both gradients have the form Y·R⁻ᵀ, with Y of order 1.
     q, r = positive_qr(a)
     b = q.mT @ weights

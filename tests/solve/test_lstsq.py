@@ -1,6 +1,7 @@
 """`factorize`, `solve` and `lstsq` on matrices of full rank."""
 
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from support import (
     gaussian,
     needs_native,
     numerical_gradient,
+    optimised,
     pairing,
     quick,
     reference,
@@ -125,7 +127,7 @@ def test_polynomial_fits_match_scipy_within_a_digit(method, dtype, points, degre
     b = (a.astype(np.longdouble) @ x).astype(dtype)
     q, r = scipy.linalg.qr(a, mode="economic")
     theirs = scipy.linalg.solve_triangular(r, q.T @ b)
-    ours = np.asarray(jh.lstsq(a, b, method=method))
+    ours = np.asarray(optimised(partial(jh.lstsq, method=method))(a, b))
     assert np.linalg.cond(a) > eps(dtype) ** -0.4
     assert np.linalg.norm(ours - x) < 10 * np.linalg.norm(theirs - x)
 

@@ -1,6 +1,7 @@
 """Solvers with column pivoting: the rank, and minimum-norm solutions."""
 
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from support import (
     in_order,
     low_rank,
     needs_native,
+    optimised,
     pairing,
     quick,
     singular_matrices,
@@ -57,9 +59,9 @@ def test_stiff_weights_in_any_order(method):
     # Heavy rows with a light entry spoil the light rows above them, unless they come first.
     weights = 10.0 ** rng.choice([0, 8, 16], (200, 9, 1), p=[0.7, 0.2, 0.1])
     base = rng.integers(1, 9, (200, 9, 5)) * ((weights == 1) | (rng.random((200, 9, 5)) < 0.6))
-    base = base[np.linalg.cond(base) < 30].astype(REAL)
-    a = base * weights[: len(base)]
-    x = jh.lstsq(a, a.sum(axis=2, keepdims=True), pivoting=True, rtol=0, method=method)
+    a = (base * weights)[np.linalg.cond(base) < 30]
+    solve = optimised(partial(jh.lstsq, pivoting=True, rtol=0, method=method))
+    x = solve(a, a.sum(axis=2, keepdims=True))
     assert len(a) > 100
     assert_close(x, np.ones_like(x), 1e5 * eps(REAL))
 
@@ -139,7 +141,7 @@ def test_the_default_rtol_finds_the_rank(method, dtype, count, shape):
     clear = expected == (values > 1e3 * eps(dtype) * values[:, :1] + 1e-11 * values[:, :1]).sum(
         axis=1
     )
-    rank = np.asarray(jh.factorize(a, pivoting=True, method=method).rank)
+    rank = np.asarray(optimised(lambda a: jh.factorize(a, pivoting=True, method=method).rank)(a))
     assert clear.mean() > 0.9
     assert np.flatnonzero((rank != expected) & clear).tolist() == []
 

@@ -1,6 +1,7 @@
 """The solvers give NaN for a singular matrix, and solve an ill-conditioned one."""
 
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,16 @@ from support import (
     cases,
     eps,
     gaussian,
+    optimised,
     singular_matrices,
     with_condition,
 )
 
 import jaxheap as jh
+
+
+def lstsq(a, b, method):
+    return np.asarray(optimised(partial(jh.lstsq, method=method))(a, b))
 
 
 @pytest.mark.parametrize(
@@ -46,7 +52,7 @@ def test_solvers_give_nan_for_singular_matrices(method, dtype, count, shape):
     a = singular_matrices(count, *shape, dtype)
     if shape[0] == shape[1]:
         a = np.concatenate([a, a.mT])
-    x = np.asarray(jh.lstsq(a, gaussian(shape[0], dtype), method=method))
+    x = lstsq(a, gaussian(shape[0], dtype), method)
     assert np.flatnonzero(~np.isnan(x).all(axis=1)).tolist() == []
 
 
@@ -62,7 +68,9 @@ def test_wide_and_factorised_singular_systems_give_nan():
 def test_random_single_precision_systems_are_solved(method):
     a = gaussian((20_000, 6, 6), np.float32)
     b = a.sum(axis=2, keepdims=True, dtype=np.float64).astype(np.float32)
-    error = np.abs(np.asarray(jh.solve(a, b, method=method)) - 1).max(axis=(1, 2))
+    error = np.abs(np.asarray(optimised(partial(jh.solve, method=method))(a, b)) - 1).max(
+        axis=(1, 2)
+    )
     bound = 10 * np.linalg.cond(a.astype(np.float64)) * eps(np.float32)
     assert (bound < 1).mean() > 0.999
     assert (error < bound)[bound < 1].all()
@@ -101,7 +109,7 @@ def test_quadratic_fit_against_the_year(method, rows):
     a = np.column_stack([t**2, t, np.ones(rows)]).astype(np.float32)
     b = (0.01 * (t - 2010) ** 2 + 0.1 * (t - 2010) + rng.normal(0, 0.01, rows)).astype(np.float32)
     q, r = map(np.asarray, jnp.linalg.qr(a))
-    solutions = jh.lstsq(a, b, method=method), np.linalg.solve(r, q.T @ b)
+    solutions = lstsq(a, b, method), np.linalg.solve(r, q.T @ b)
     ours, theirs = (np.linalg.norm(a.astype(float) @ np.asarray(x, float) - b) for x in solutions)
     assert ours < 2 * theirs
 
@@ -140,10 +148,6 @@ def test_no_false_nan_and_no_missed_singular_matrix(method, dtype, rows, columns
     singular = np.concatenate(
         [singular_matrices(count, rows, columns, dtype), constant, constant[..., ::-1] * dtype(0.3)]
     )
-    x = np.asarray(
-        jh.lstsq(
-            np.concatenate([regular, singular]).astype(dtype), np.ones(rows, dtype), method=method
-        )
-    )
+    x = lstsq(np.concatenate([regular, singular]).astype(dtype), np.ones(rows, dtype), method)
     assert len(regular) > count and np.isfinite(x[: len(regular)]).all()
     assert np.flatnonzero(~np.isnan(x[len(regular) :]).all(axis=1)).tolist() == []

@@ -2,6 +2,7 @@
 
 from . import reference
 from .assertions import assert_close, assert_triangle
+from .compilation import compile_quickly_by_default, optimised, quick
 from .derivatives import (
     SLOPE_TOLERANCE,
     assert_derivatives,
@@ -38,13 +39,14 @@ from .matrices import (
     near_identity,
     singular_matrices,
     singular_streams,
+    stacked,
     well_posed,
     with_condition,
 )
 from .meshes import LAYOUTS, collectives, is_sharded, make_mesh, put, run_on_mesh
 from .precision import COMPLEX, DTYPES, REAL, double, eps
 from .processes import child_environment, run_python
-from .programs import alone_and_together, program_size, purely, quick
+from .programs import alone_and_together, program_size, purely
 from .ratios import SIZES, THRESHOLD, assert_trusted, orthogonality_ratios, residual_ratios
 from .updates import MODIFICATIONS, Modification, littered
 
@@ -76,6 +78,7 @@ __all__ = [
     "cases",
     "child_environment",
     "collectives",
+    "compile_quickly_by_default",
     "covering",
     "custom_calls",
     "dagger",
@@ -96,6 +99,7 @@ __all__ = [
     "near_identity",
     "needs_native",
     "numerical_gradient",
+    "optimised",
     "orthogonality_ratios",
     "pairing",
     "positive_qr",
@@ -114,6 +118,7 @@ __all__ = [
     "singular_matrices",
     "singular_streams",
     "slope",
+    "stacked",
     "tangent_and_cotangent",
     "well_posed",
     "with_condition",

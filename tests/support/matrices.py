@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import numpy as np
 
 from .precision import eps
@@ -133,3 +134,8 @@ def hard_matrices(m, n, dtype):
             columns == 0, scale, size
         )
     return np.array(list(matrices)), np.array(list(matrices.values())).astype(dtype)
+
+
+def stacked(results):
+    """A list of pytrees as one pytree of batches."""
+    return jax.tree.map(lambda *xs: np.stack(xs), *results)

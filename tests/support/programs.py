@@ -1,25 +1,9 @@
-"""Ways to compile and run a function, and the size of its program."""
-
-import functools
+"""Ways to run a function, and the size of its program."""
 
 import jax
 import jax.extend.core
 
-
-@functools.cache
-def _quick_options():
-    options = {"xla_backend_optimization_level": 0}
-    older_emitters = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda x: x).lower(0.0).compile(older_emitters)
-    except jax.errors.JaxRuntimeError:  # Newer versions of XLA lack the option.
-        return options
-    return options | older_emitters
-
-
-def quick(function):
-    """`jax.jit` with the cheapest compilation: for tests of logic, not of rounding."""
-    return jax.jit(function, compiler_options=_quick_options())
+from .compilation import quick
 
 
 def program_size(jaxpr):

@@ -1,6 +1,7 @@
 """LAPACK's test ratios, on generators chosen to hurt. Compiled as users compile."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from support import (
     dagger,
     gaussian,
     hard_matrices,
+    optimised,
     route_options,
 )
 
@@ -40,8 +42,8 @@ def test_transform_ratios(route, dtype, n, kind):
     """H is unitary, heaps its generator, and keeps the digits of a signal of any scale."""
     names, a = hard_matrices(n, 2, dtype)
     signals = np.concatenate([a, np.broadcast_to(np.eye(n, dtype=dtype), (len(a), n, n))], axis=2)
-    options = {"kind": kind, **route_options(route)}
-    result = np.asarray(jh.heap_transform(a[:, None, :, 0], signals.mT, **options)).mT.copy()
+    transform = optimised(partial(jh.heap_transform, kind=kind, **route_options(route)))
+    result = np.asarray(transform(a[:, None, :, 0], signals.mT)).mT.copy()
     result[:, 1:, 0] = 0
     assert_trusted(names, a, dagger(result[..., 2:]), result[..., :2])
 
@@ -51,9 +53,11 @@ def test_transform_ratios(route, dtype, n, kind):
 )
 def test_angle_ratios(path, dtype):
     names, a = hard_matrices(10, 2, dtype)
-    angles = jh.heap_angles(a[..., 0], path=path)[:, None]
+    angles = optimised(partial(jh.heap_angles, path=path))(a[..., 0])[:, None]
     signals = np.concatenate([a, np.broadcast_to(np.eye(10, dtype=dtype), (len(a), 10, 10))], 2)
-    result = np.asarray(jh.angle_transform(angles, signals.mT, path=path)).mT.copy()
+    result = np.asarray(
+        optimised(partial(jh.angle_transform, path=path))(angles, signals.mT)
+    ).mT.copy()
     result[:, 1:, 0] = 0
     assert_trusted(names, a, result[..., 2:].mT, result[..., :2])
 
@@ -64,5 +68,5 @@ def test_rotations_across_the_exponent_range(dtype):
     sizes = [0, *np.geomspace(float(info.tiny) * 4, float(info.max) / 4, 40)]
     a = np.array(list(itertools.product(sizes, sizes)))[..., None]
     a = (a * np.sign(gaussian(a.shape, dtype))).astype(dtype)
-    h = np.asarray(jh.rotation(a[:, 0, 0], a[:, 1, 0], kind="G"))
+    h = np.asarray(optimised(partial(jh.rotation, kind="G"))(a[:, 0, 0], a[:, 1, 0]))
     assert_trusted(np.arange(len(a)), a, dagger(h), np.triu(h @ a))

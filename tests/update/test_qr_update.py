@@ -25,6 +25,7 @@ from support import (
     lapack_factors,
     littered,
     needs_native,
+    optimised,
     orthogonality_ratios,
     positive_qr,
     quick,
@@ -96,7 +97,8 @@ def test_lapack_ratios_on_hard_matrices(method, name, shape, dtype, p):
         "insert row": [a[:, -p:]],
         "insert col": [a[..., -p:]],
     }.get(name, [])
-    q, r = map(np.asarray, modification.factors(*jh.qr(a, mode), *operands, method=method))
+    update = optimised(partial(modification.factors, method=method))
+    q, r = map(np.asarray, update(*jh.qr(a, mode), *operands))
     assert_triangle(r)
     # What is taken away leaves its rounding error behind, so it counts in a column's size.
     modified, info = double(modification.matrix(a, *operands)), np.finfo(dtype)
@@ -164,7 +166,7 @@ def test_a_sliding_window_keeps_its_factors(method, mode):
         factors = jh.qr_insert(*factors, row, window, method=method)
         return jh.qr_delete(*factors, 0, method=method), None
 
-    q, r = jax.jit(partial(lax.scan, slide))(jh.qr(rows[:window], mode), rows[window:])[0]
+    q, r = optimised(partial(lax.scan, slide))(jh.qr(rows[:window], mode), rows[window:])[0]
     assert_factorises(rows[-window:], double(q), double(r), 2 * STEPS**0.5 * eps(np.float32))
 
 

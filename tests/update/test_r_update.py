@@ -3,7 +3,6 @@
 import itertools
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -22,6 +21,7 @@ from support import (
     hard_matrices,
     lapack_factors,
     littered,
+    optimised,
     positive_qr,
 )
 
@@ -76,9 +76,9 @@ def test_a_wide_triangle_grows_like_the_r_of_the_stack(height, n):
 )
 def test_r_update_on_hard_matrices(method, dtype):
     names, a = hard_matrices(12, 5, dtype)
-    r = np.zeros((5, 5), dtype)
+    r, update = np.zeros((5, 5), dtype), optimised(partial(jh.r_update, method=method))
     for rows in np.split(a, [5, 11], axis=1):
-        r = np.asarray(jh.r_update(r, rows, method=method))
+        r = np.asarray(update(r, rows))
     assert_triangle(r)
     info = np.finfo(dtype)
     size = np.maximum(np.abs(double(a)).max(1, keepdims=True), info.tiny / info.eps)
@@ -118,7 +118,7 @@ def test_updates_and_downdates_do_not_drift(method, dtype):
     rows, window = gaussian((STEPS, 6), dtype), 500
     update, downdate = (partial(f, method=method) for f in (jh.r_update, jh.r_downdate))
 
-    @jax.jit
+    @optimised
     def run(rows):
         zero, pairs = jnp.zeros((6, 6), dtype), (rows[window:], rows[:-window])
         whole = lax.scan(lambda r, row: (update(r, row), None), zero, rows)[0]
