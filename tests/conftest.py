@@ -1,5 +1,6 @@
 """How JAX is set up for the tests, and which of them a run selects."""
 
+import gc
 import os
 import zlib
 
@@ -14,6 +15,10 @@ pytest.register_assert_rewrite("support")
 jax.config.update("jax_enable_x64", True)
 # Virtual devices, from which the sharding tests cut their meshes.
 jax.config.update("jax_num_cpu_devices", 4)
+
+
+# Tracing makes many objects that live on, and at the usual pace collecting takes 5% of a run.
+gc.set_threshold(50_000)
 
 
 def pytest_addoption(parser):

@@ -34,17 +34,17 @@ def hessian_product(qr: Function) -> Function:
     return lambda a, da, r: jax.jvp(lambda a: gradient_of(qr)(a, da, r), (a,), (da,))
 
 
-def _transformed(transform: Function, qr: Function, shape: Shape, dtype: str) -> list[Function]:
+def _transformed(transform: Function, shape: Shape, dtype: str) -> list[Function]:
     """For square matrices, which a heavy diagonal keeps well conditioned."""
     n, inputs = shape[-1], [gaussian(shape, dtype, seed) for seed in range(3)]
     inputs[0] += 3 * n**0.5 * np.eye(n, dtype=dtype)
-    ours = jitted(transform(qr), *inputs)
+    ours = jitted(transform(jh.qr), *inputs)
     few = [x[:4].astype(np.result_type(x, np.float64)) for x in inputs]
     expected = jitted(transform(positive_lapack_qr), *few)()
     for found, right in zip(jax.tree.leaves(ours()), jax.tree.leaves(expected), strict=True):
         require_close(transform.__name__, found[:4], right, 100 * n**0.5 * np.finfo(dtype).eps)
     peer = transform(jnp.linalg.qr)
-    if transform is gradient_of or shape[0] == 1:
+    if shape[0] == 1:
         return [ours, jitted(peer, *inputs)]
     return [ours, jitted(in_chunks(peer), *inputs)]
 
@@ -57,22 +57,16 @@ def _eager(shape: tuple[int, ...], dtype: str) -> list[Function]:
 
 def rows(short: bool) -> Iterator[Row]:
     small, large = [(9, 2, 2), (1, 3, 3)] if short else [(4096, 8, 8), (1, 400, 400)]
-    for work, transform, qr, shape in [
-        ("jvp", jvp, jh.qr, small),
-        ("jvp", jvp, jh.qr, large),
-        (
-            'gradient with `autodiff="forward"`',
-            gradient_of,
-            partial(jh.qr, autodiff="forward"),
-            small,
-        ),
-        ("Hessian-vector product", hessian_product, jh.qr, small),
-        ("Hessian-vector product", hessian_product, jh.qr, large),
+    for work, transform, shape in [
+        ("jvp", jvp, small),
+        ("jvp", jvp, large),
+        ("Hessian-vector product", hessian_product, small),
+        ("Hessian-vector product", hessian_product, large),
     ]:
         yield Row(
             f"{work}, {label(shape)}",
             "`jnp.linalg.qr`",
-            partial(_transformed, transform, qr, shape),
+            partial(_transformed, transform, shape),
         )
     yield Row("one 8 × 8 without `jit`", "`jnp.linalg.qr`", partial(_eager, (8, 8)))
 

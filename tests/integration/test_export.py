@@ -100,7 +100,8 @@ def test_functions_and_gradients_lower(name):
 
 def test_every_public_function_is_lowered():
     covered = {name for key in PROGRAMS for name in key.split(",")[0].split("+")}
-    assert set(jh.__all__) - covered == {"tsqr", "native_info", "QRResult", "QLResult"}
+    results = {"QRResult", "QLResult", "PivotedQRResult", "NativeInfo"}
+    assert set(jh.__all__) - covered - results == {"tsqr", "native_info"}
 
 
 @pytest.mark.parametrize(

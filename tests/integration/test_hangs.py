@@ -25,7 +25,7 @@ def twice(function):
 
 
 PROGRAMS = {
-    "jvp": (4096, lambda a, b: jax.jvp(lambda a: jh.qr(a, autodiff="forward"), (a,), (b,))),
+    "jvp": (4096, lambda a, b: jax.jvp(jh.qr, (a,), (b,))),
     "hessian_products": (8192, twice(lambda a, b: jax.jvp(gradient(), (a,), (b,)))),
     "analytic_gradients": (8192, twice(lambda a, _: gradient(method="analytic")(a))),
     "solver_gradients": (
@@ -35,9 +35,7 @@ PROGRAMS = {
     "scan_gradients": (8192, twice(lambda a, _: gradient(method="scan")(a))),
     "tree_jvp": (
         4096,
-        twice(
-            lambda a, b: jax.jvp(lambda a: jh.qr(a, path="tree", autodiff="forward"), (a,), (b,))
-        ),
+        twice(lambda a, b: jax.jvp(lambda a: jh.qr(a, path="tree"), (a,), (b,))),
     ),
 }
 
@@ -56,13 +54,11 @@ def run(name):
 @pytest.mark.parametrize(
     ("name", "cores", "kernel"),
     cases(
+        [("jvp", 2, ""), ("hessian_products", 2, ""), ("jvp", 1, "")],
         [
-            ("jvp", 2, ""),
-            ("hessian_products", 2, ""),
             ("analytic_gradients", 2, ""),
-            ("jvp", 1, ""),
+            *itertools.product(PROGRAMS, [1, 2], ["", "baseline", "off"]),
         ],
-        itertools.product(PROGRAMS, [1, 2], ["", "baseline", "off"]),
     ),
 )
 def test_program_returns(name, cores, kernel):

@@ -99,8 +99,12 @@ def test_python_scalars_do_not_widen_an_array():
 @pytest.mark.parametrize(
     ("dtype", "x64", "method"),
     cases(
-        [(np.complex64, True, "auto"), (np.float32, False, "scan")],
-        [(np.complex64, True, "scan"), (np.float32, False, "analytic")],
+        [(np.complex64, True, "auto")],
+        [
+            (np.float32, False, "scan"),
+            (np.complex64, True, "scan"),
+            (np.float32, False, "analytic"),
+        ],
     ),
 )
 def test_strict_promotion(dtype, x64, method):
@@ -115,9 +119,7 @@ def test_strict_promotion(dtype, x64, method):
     ):
         assert jax.eval_shape(jax.grad(loss), a).dtype == dtype
         forward = jax.jacfwd(
-            lambda t, a: jh.qr(
-                a * t.astype(dtype), "complete", kind="G", method=method, autodiff="forward"
-            )
+            lambda t, a: jh.qr(a * t.astype(dtype), "complete", kind="G", method=method)
         )
         assert jax.eval_shape(forward, np.float32(1), a).Q.dtype == dtype
 
@@ -159,8 +161,13 @@ def test_empty_batch_through_every_function():
 @pytest.mark.parametrize(
     ("method", "dtype"),
     cases(
-        [("analytic", np.float64), ("native", np.complex64), ("native", np.float32)],
-        [("scan", np.float32), ("scan", np.complex128), ("analytic", np.complex64)],
+        [("native", np.complex64), ("native", np.float32)],
+        [
+            ("analytic", np.float64),
+            ("scan", np.float32),
+            ("scan", np.complex128),
+            ("analytic", np.complex64),
+        ],
     ),
 )
 def test_nan_and_infinity_show_in_their_own_matrix_only(method, dtype):

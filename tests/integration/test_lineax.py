@@ -49,7 +49,9 @@ def test_pivoting_equals_the_svd_below_full_rank(shape):
     a = gaussian((2, m, 2), np.complex128) @ gaussian((2, 2, n), np.complex128, 1) / 4
     b = gaussian((2, m), np.complex128, 2)
     found = with_derivatives(QR(pivoting=True, rtol=1e-10), a, b)
-    assert_close(found, with_derivatives(lx.SVD(rcond=1e-10), a, b), 1e4 * eps(np.float64))
+    values = np.linalg.svd(a, compute_uv=False)
+    tolerance = 30 * (values[:, 0] / values[:, 1]).max() * eps(np.float64)
+    assert_close(found, with_derivatives(lx.SVD(rcond=1e-10), a, b), tolerance)
 
 
 def test_a_singular_operator_is_reported():
@@ -92,7 +94,7 @@ def test_levenberg_marquardt_fits_and_differentiates(pivoting):
         for solver in (QR(pivoting=pivoting), lx.QR())
     )
     assert abs(ours[0] + 1.5) < 0.05
-    assert_close(ours, theirs, 1e-7)
+    assert_close(ours, theirs, 1e-10)  # at which the iteration stops
 
 
 def test_options_are_checked_at_once():

@@ -65,7 +65,7 @@ PROGRAMS = {
 def test_programs_for_any_batch_size(name):
     a = gaussian((2, 3, 5, 3))
     found = round_trip(PROGRAMS[name], "c, b, 5, 3").call(a)
-    assert_close(found, jax.jit(PROGRAMS[name])(a), 1000 * eps(a.dtype))
+    assert_close(found, jax.jit(PROGRAMS[name])(a), 100 * eps(a.dtype))
 
 
 @pytest.mark.parametrize(

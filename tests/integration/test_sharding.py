@@ -68,9 +68,11 @@ def core_on_one_device():
         [
             *itertools.product(("auto", "explicit", "shard_map"), (3, 4), ["native"]),
             ("set_mesh", 4, "native"),
-            ("shard_map", 3, "analytic"),
         ],
-        itertools.product(LAYOUTS, (3, 4), ("native", "analytic", "scan")),
+        [
+            ("shard_map", 3, "analytic"),
+            *itertools.product(LAYOUTS, (3, 4), ("native", "analytic", "scan")),
+        ],
     ),
 )
 def test_factors_solutions_and_gradients(layout, devices, method):
@@ -114,8 +116,7 @@ PROGRAMS = {
     "complete": (qr_gradient(mode="complete"), [TALL], ["x"]),
     "paper_kind": (qr_gradient(kind="T"), [COMPLEX], ["x"]),
     "tree": (qr_gradient(path="tree"), [TALL], ["x"]),
-    "forward": (qr_gradient(autodiff="forward"), [TALL], ["x"]),
-    "forward_twice": (with_gradient(qr_gradient(autodiff="forward")), [TALL], ["x"]),
+    "second_order": (with_gradient(qr_gradient()), [TALL], ["x"]),
     "vmap_hessian": (jax.vmap(hessian), [TALL], ["x"]),
     "wide": (with_gradient(jh.lstsq), [TALL.mT, gaussian((BATCH, 2, 1))], ["x", "x"]),
     "large": (
@@ -150,7 +151,7 @@ def on_one_device(name):
     cases(
         [
             ("mode_r", "shard_map", 4),
-            ("forward_twice", "explicit", 4),
+            ("second_order", "explicit", 4),
             ("large", "auto", 3),
             *(("one_matrix", layout, 3) for layout in ("auto", "explicit")),
             ("one_matrix_in_jax", "auto", 3),

@@ -75,8 +75,11 @@ def check_unitary(name, route):
 @pytest.mark.parametrize(
     ("name", "route"),
     cases(
-        [("equal columns", "weak-auto"), ("tiny start", "weak-analytic")],
-        [(name, route) for name in ("equal columns", "tiny start") for route in ROUTES],
+        [("equal columns", "weak-auto")],
+        [
+            ("tiny start", "weak-analytic"),
+            *[(name, route) for name in ("equal columns", "tiny start") for route in ROUTES],
+        ],
     ),
 )
 def test_q_is_unitary(name, route):

@@ -35,8 +35,8 @@ GRID = ("qr", "ql"), ("reduced", "complete", "r"), SHAPES, (np.float64, np.compl
 @pytest.mark.parametrize(
     ("name", "mode", "shape", "dtype"),
     cases(
-        [("qr", "reduced", (2, 3, 2), np.float64), ("ql", "r", (3, 5), np.complex128)],
-        itertools.product(*GRID),
+        [("qr", "reduced", (2, 3, 2), np.float64)],
+        [("ql", "r", (3, 5), np.complex128), *itertools.product(*GRID)],
     ),
 )
 def test_check_grads_of_the_default_call(name, mode, shape, dtype):
@@ -124,16 +124,14 @@ def test_qr_is_a_custom_vjp_whose_backward_rule_skips_unused_factors():
     assert "kernel=pushforward" not in program
 
 
-@pytest.mark.parametrize("autodiff", ["reverse", "forward"])
-def test_the_keyword_autodiff_restricts_nothing(autodiff):
-    a, mesh = gaussian((4, 3)), jax.make_mesh((1,), ("x",), (jax.sharding.AxisType.Auto,))
-    functions = jh.qr, partial(jh.tsqr, mesh=mesh, axis_name="x")
-    for function in functions:  # Along a itself only R grows.
-        (_, r), (dq, dr) = quick(
-            lambda a, f=function: jax.jvp(partial(f, autodiff=autodiff), (a,), (a,))
-        )(a)
-        assert_close(dr, r, TOLERANCE)
-        assert np.abs(dq).max() < TOLERANCE
+def test_the_keyword_autodiff_is_accepted_and_changes_nothing():
+    mesh = jax.make_mesh((1,), ("x",), (jax.sharding.AxisType.Auto,))
+    for function in (jh.qr, jh.ql, partial(jh.tsqr, mesh=mesh, axis_name="x")):
+        programs = {
+            jax.jit(partial(function, **options)).lower(np.eye(4, 3)).as_text()
+            for options in ({}, {"autodiff": "reverse"}, {"autodiff": "forward"})
+        }
+        assert len(programs) == 1
 
 
 def test_qr_is_not_linear():

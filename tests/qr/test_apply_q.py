@@ -79,7 +79,7 @@ def test_a_batch_of_very_tall_qs_has_the_gradient_of_the_formed_ones():
     a, b = gaussian((9, 50, 2), COMPLEX), gaussian((50, 11), COMPLEX, 1)
     implicit = quick(with_gradient(lambda a: jh.factorize(a).apply_q(b)))(a)
     formed = quick(with_gradient(lambda a: jh.qr(a, "complete").Q @ b))(a)
-    assert_close(implicit, formed, 1e4 * eps(COMPLEX))
+    assert_close(implicit, formed, 50 * np.linalg.cond(a).max() * eps(COMPLEX))
 
 
 @needs_native
@@ -102,7 +102,6 @@ def test_signals_that_a_loss_ignores_leave_the_other_gradients_alone(columns):
         assert_close(found[i], expected, SLOPE_TOLERANCE)
 
 
-@pytest.mark.exhaustive
 def test_second_derivatives_of_a_very_tall_q():
     (a, da), b = gaussian((2, 40, 1)), gaussian((40, 2), seed=1)
     inner = jax.grad(lambda a: jnp.sin(jh.factorize(a).apply_qh(b)).sum())
@@ -111,7 +110,6 @@ def test_second_derivatives_of_a_very_tall_q():
     assert_close(found, [slope(lambda a: np.asarray(gradient(a)), a, da)] * 2, SLOPE_TOLERANCE)
 
 
-@pytest.mark.exhaustive
 def test_a_pivoted_implicit_q_is_differentiable():
     # The last row is sorted to the top.
     a, b = gaussian((5, 3)) * [[1], [1], [1], [1], [100]], gaussian(5, seed=1)

@@ -160,10 +160,10 @@ def test_derivatives_hold_the_permutation_fixed(method, mode, shape, dtype):
     check_grads(jax.jit(factors), (gaussian(shape, dtype),), 1, eps=eps(dtype) ** (1 / 3))
 
 
-@pytest.mark.exhaustive
-def test_second_derivatives_of_the_factors():
+@pytest.mark.parametrize("dtype", cases([(REAL,)], [(COMPLEX,)]))
+def test_second_derivatives_of_the_factors(dtype):
     function = jax.jit(lambda a: jh.qr(a, pivoting=True)[:2])
-    check_grads(function, (gaussian((4, 3), COMPLEX),), 2, eps=eps(REAL) ** (1 / 3))
+    check_grads(function, (gaussian((4, 3), dtype),), 2, eps=eps(REAL) ** (1 / 3))
 
 
 def test_the_gram_matrix_keeps_its_gradient_below_full_rank():

@@ -67,14 +67,14 @@ def gradient_of(function, cotangent):
             ("weak-native", "qr", "positive", "r", WIDE, COMPLEX),
             ("weak-native", "ql", "T", "reduced", SQUARE, REAL),
             ("weak-native", "qr", "mixed", "complete", TALL, COMPLEX),
-            ("weak-analytic", "ql", "M", "r", SQUARE, COMPLEX),
-            ("strong-scan", "ql", "positive", "complete", TALL, REAL),
             ("tree-scan", "qr", "T", "complete", SQUARE, COMPLEX),
             ("tree-native", "qr", "mixed", "complete", TALL, COMPLEX),
             ("strong-native", "ql", "M", "reduced", WIDE, COMPLEX),
             ("weak-native", "qr", "M", "reduced", WIDE, COMPLEX),
         ],
         [
+            ("weak-analytic", "ql", "M", "r", SQUARE, COMPLEX),
+            ("strong-scan", "ql", "positive", "complete", TALL, REAL),
             ("weak-scan", "qr", "G", "reduced", WIDE, COMPLEX),
             *covering([*ROUTES, *NATIVE[1:]], ["qr", "ql"], KINDS, MODES, SHAPES, [REAL, COMPLEX]),
         ],
@@ -185,19 +185,6 @@ def test_hessian_jacobians_and_linearize():
     assert_close([*first, tangent], [gradient, gradient, (gradient * da).sum()], 100 * eps(REAL))
     expected = slope(lambda a: np.linalg.pinv(a).T, a, da)
     assert_close(np.tensordot(hessian, da), expected, SLOPE_TOLERANCE)
-
-
-@pytest.mark.parametrize("name", ["qr", "ql"])
-@pytest.mark.parametrize("autodiff", ["reverse", "forward"])
-def test_the_autodiff_keyword_restricts_nothing(name, autodiff):
-    _, oracle, a, da, cotangent = problem("weak-auto", name, "positive", "reduced", TALL, REAL)
-
-    def function(a):
-        return tuple(getattr(jh, name)(a, autodiff=autodiff))
-
-    run = quick(lambda a: (jax.jvp(function, (a,), (da,))[1], gradient_of(function, cotangent)(a)))
-    gradient = numerical_gradient(lambda a: pairing(oracle(a), cotangent), a)
-    assert_close(run(a), (slope(oracle, a, da), gradient), SLOPE_TOLERANCE)
 
 
 def test_nesting_with_vmap_scan_jit_and_checkpoint():

@@ -27,13 +27,11 @@ def dependent_pairs(rows, dtype):
 @pytest.mark.parametrize(
     ("route", "kind", "dtype", "rows"),
     cases(
+        [("weak-auto", "positive", np.float32, 200_000)],
         [
             ("weak-scan", "positive", np.float32, 200_000),
             ("strong-scan", "G", np.complex64, 10_000),
             ("weak-analytic", "positive", np.float32, 200_000),
-            ("weak-auto", "positive", np.float32, 200_000),
-        ],
-        [
             ("tree-scan", "T", np.float32, 100),
             *itertools.product(PURE_ROUTES, ["G"], DTYPES[::2], [10, 300, 200_000]),
         ],

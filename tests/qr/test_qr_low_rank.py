@@ -49,9 +49,11 @@ def errors(found, expected):
             ("native", np.float64, (8, 4)),
             ("native", np.complex64, (6, 6)),
             ("native", np.float32, (150, 70)),
-            ("analytic", np.float64, (8, 4)),
         ],
-        itertools.product(["native", "analytic"], DTYPES, [(8, 4), (6, 6), (4, 7), (40, 3)]),
+        [
+            ("analytic", np.float64, (8, 4)),
+            *itertools.product(["native", "analytic"], DTYPES, [(8, 4), (6, 6), (4, 7), (40, 3)]),
+        ],
     ),
 )
 def test_losses_with_a_known_gradient(method, dtype, shape):
@@ -94,7 +96,8 @@ def test_losses_with_a_known_gradient(method, dtype, shape):
     for name, *results in zip(functions, ours, theirs, exact, strict=True):
         for mode, found, peer, expected in zip(("reverse", "forward"), *results, strict=True):
             right = errors(peer, expected) < 100 * eps(dtype)
-            bad = right & ~(errors(found, expected) < 10 * eps(dtype) ** 0.5)
+            # Both evaluate the same formula, so their rounding differs by a small factor.
+            bad = right & ~(errors(found, expected) < 4 * 100 * eps(dtype))
             assert not bad.any(), (name, mode, np.flatnonzero(bad), errors(found, expected)[bad])
             compared += right.sum()
     assert compared > 4 * len(a)
@@ -115,7 +118,7 @@ def frame_gradient(a, w):
     return (q.conj() @ (lower - b) + w) @ np.linalg.inv(r).T
 
 
-@pytest.mark.parametrize("method", cases([("native",), ("analytic",)], [("scan",)]))
+@pytest.mark.parametrize("method", cases([("native",)], [("analytic",), ("scan",)]))
 def test_tall_ill_conditioned_matrix_keeps_its_gradient(method):
     a = with_condition(3000, 20, np.float32, np.r_[np.ones(19), 1e-5])
     w = gaussian(a.shape, a.dtype, 1)

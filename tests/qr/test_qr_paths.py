@@ -41,6 +41,22 @@ def letters(kind, m, n):
     return ("GTMTTGM" * n)[: min(m - 1, n)] if kind == "mixed" else kind
 
 
+def with_tolerance(oracle, a, *, batched=False):
+    """The oracle's results on a batch, and the error that a backward stable QR may have in them.
+
+    The condition number is no guide. Under the complex kinds M and G a rotation takes its phase
+    from one entry, however small, and hands it on to later stages. So measure how far the results
+    move if each entry of a changes by a relative ε. The kernel and the oracle may each err by
+    √max(m, n) times that.
+    """
+    size = 2.0**20  # to stand clear of rounding
+    nearby = a * (1 + size * eps(a.dtype) * gaussian(a.shape, a.dtype, seed=9))
+    expected, moved = (oracle(x) if batched else stacked([*map(oracle, x)]) for x in (a, nearby))
+    pairs = zip(jax.tree.leaves(moved), jax.tree.leaves(expected), strict=True)
+    sensitivity = max(np.abs(x - y).max() / (np.abs(y).max() or 1) for x, y in pairs) / size
+    return expected, 2 * max(a.shape[1:]) ** 0.5 * (sensitivity + eps(a.dtype))
+
+
 def with_zeros(m, n, dtype):
     """Matrices whose zero pivots, zero pairs and lost rank are exact in any arithmetic."""
     a, (rows, columns) = gaussian((m, n), dtype), np.indices((m, n))
@@ -64,9 +80,9 @@ def test_factors_are_those_of_the_path_also_without_full_rank(path, kind, mode, 
     a = gaussian((3, *shape), dtype)
     # Noise decides the phase of a pivot that cancels, which larger patterns of zeros would have.
     a = np.concatenate([a, with_zeros(*shape, dtype)]) if max(shape) < 8 else a
-    expected = stacked([reference.qr(x, mode, kind, path) for x in a])
+    expected, tolerance = with_tolerance(lambda x: reference.qr(x, mode, kind, path), a)
     for actual in alone_and_together(lambda a: jh.qr(a, mode, kind=kind, path=path), a):
-        assert_close(actual, expected, 1000 * max(shape) * eps(dtype))
+        assert_close(actual, expected, tolerance)
 
 
 @pytest.mark.parametrize(
@@ -77,21 +93,28 @@ def test_tall_matrices_take_their_phases_from_few_rows(path, kind, n, dtype):
     m, kind = 523, letters(kind, 523, n)
     a = gaussian((5, m, n), dtype)
     a[1, 0, 0], a[2, :, n // 2], a[3, n:], a[4, :n] = 0, 0, 0, np.eye(n)
-    expected = stacked([reference_by_rows(x, kind, path) for x in a])
-    assert_close(jh.qr(a, kind=kind, path=path), expected, 1000 * eps(dtype))
+    expected, tolerance = with_tolerance(lambda x: reference_by_rows(x, kind, path), a)
+    assert_close(jh.qr(a, kind=kind, path=path), expected, tolerance)
 
 
 @pytest.mark.parametrize(
     ("path", "kind", "shape", "dtype"),
-    cases(covering(PATHS[1:], KINDS[1:], [(97, 97), (263, 96), (96, 109)], [REAL, COMPLEX])),
+    cases(
+        [
+            *covering(PATHS[1:], KINDS[1:], [(97, 97), (96, 109)], [REAL, COMPLEX]),
+            ("strong", "M", (263, 96), COMPLEX),
+            ("tree", "G", (263, 96), REAL),
+        ],
+        covering(PATHS[1:], KINDS[1:], [(97, 97), (263, 96), (96, 109)], [REAL, COMPLEX]),
+    ),
 )
 def test_large_matrices_keep_the_phases_of_their_path(path, kind, shape, dtype):
     """The strong path finds them from weak stages, and the tree takes two levels at a time."""
     kind, a = letters(kind, *shape), gaussian((4, *shape), dtype)
     # Zeros in generators, a zero pivot at the bottom, and lost rank.
     a[1, 3:40:3, :5], a[2, -1, 0], a[3, :, 7] = 0, 0, 0
-    expected = stacked([reference_by_rows(x, kind, path) for x in a])
-    assert_close(jh.qr(a, kind=kind, path=path), expected, 1000 * max(shape) * eps(dtype))
+    expected, tolerance = with_tolerance(lambda x: reference_by_rows(x, kind, path), a)
+    assert_close(jh.qr(a, kind=kind, path=path), expected, tolerance)
 
 
 @pytest.mark.parametrize(("kind", "dtype"), cases(covering(KINDS[1:], [REAL, COMPLEX])))
@@ -99,8 +122,8 @@ def test_a_large_complete_q_on_the_strong_path_has_that_paths_extra_columns(kind
     m, n = 109, 96
     kind, a = letters(kind, m, n), gaussian((4, m, n), dtype)
     a[1, 3:40:3, :5], a[2, -1, 0], a[3, :, 7] = 0, 0, 0
-    expected = stacked([reference_by_rows(x, kind, "strong", complete=True) for x in a])
-    assert_close(jh.qr(a, "complete", kind=kind, path="strong"), expected, 1000 * m * eps(dtype))
+    expected, tolerance = with_tolerance(lambda x: reference_by_rows(x, kind, "strong", True), a)
+    assert_close(jh.qr(a, "complete", kind=kind, path="strong"), expected, tolerance)
 
 
 def reference_by_rows(a, kind, path, complete=False):
@@ -120,9 +143,9 @@ def reference_by_rows(a, kind, path, complete=False):
 def test_a_zero_column_among_many_gives_the_paths_own_factors(path):
     a = gaussian((3, 70, 40))
     a[1, :, 17] = 0
-    expected = stacked([reference.qr(x, path=path) for x in a])
+    expected, tolerance = with_tolerance(lambda x: reference.qr(x, path=path), a)
     assert np.abs(expected[0][1] - reference.qr(a[1])[0]).max() > 0.1
-    assert_close(jh.qr(a, path=path), expected, 1000 * eps(REAL))
+    assert_close(jh.qr(a, path=path), expected, tolerance)
 
 
 @pytest.mark.parametrize(
@@ -166,9 +189,9 @@ def test_gauge_matches_the_scan(path, kind, mode, shape, dtype):
 
         return both_modes(function, (gaussian(shape, dtype, 1),), cotangent)
 
-    expected = quick(jax.vmap(derivatives("scan")))(a)
+    expected, tolerance = with_tolerance(quick(jax.vmap(derivatives("scan"))), a, batched=True)
     for actual in alone_and_together(derivatives("native"), a):
-        assert_close(actual, expected, eps(dtype) ** 0.7)
+        assert_close(actual, expected, tolerance)
 
 
 @pytest.mark.parametrize(

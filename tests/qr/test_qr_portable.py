@@ -84,8 +84,12 @@ def test_one_matrix_and_several_batch_axes():
 @pytest.mark.parametrize(
     ("dtype", "shape"),
     cases(
-        [(np.complex64, (10, 10)), (np.float32, (70, 70)), (np.float64, (301, 3))],
-        covering(DTYPES, SMALL + LARGE + TALL[:1])[::2],
+        [(np.float32, (70, 70))],
+        [
+            (np.complex64, (10, 10)),
+            (np.float64, (301, 3)),
+            *covering(DTYPES, SMALL + LARGE + TALL[:1])[::2],
+        ],
     ),
 )
 def test_ratios_on_hard_matrices(dtype, shape):

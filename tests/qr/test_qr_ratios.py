@@ -28,14 +28,14 @@ import jaxheap as jh
             *(("native", dtype, *shape) for dtype, *shape in covering(DTYPES, SIZES, SIZES)),
             ("scan", np.float32, 50, 50),
             ("scan", np.float64, 3, 5),
-            ("scan", np.complex64, 10, 2),
             ("scan", np.complex128, 1, 3),
-            ("analytic", np.float32, 50, 10),
             ("analytic", np.float64, 2, 1),
-            ("analytic", np.complex64, 5, 10),
-            ("analytic", np.complex128, 10, 10),
         ],
         [
+            ("scan", np.complex64, 10, 2),
+            ("analytic", np.float32, 50, 10),
+            ("analytic", np.complex64, 5, 10),
+            ("analytic", np.complex128, 10, 10),
             *itertools.product(["native"], DTYPES, SIZES, SIZES),
             *covering(["analytic", "scan"], DTYPES, SIZES, SIZES, strength=3),
         ],
@@ -54,12 +54,8 @@ def test_qr_ratios(method, dtype, m, n):
 @pytest.mark.parametrize(
     ("route", "dtype"),
     cases(
-        [
-            ("strong-scan", np.float32),
-            ("tree-scan", np.float64),
-            *(("weak-native", dtype) for dtype in DTYPES),
-        ],
-        itertools.product(ROUTES, [np.float32, np.complex64]),
+        [("strong-scan", np.float32), *(("weak-native", dtype) for dtype in DTYPES)],
+        [("tree-scan", np.float64), *itertools.product(ROUTES, [np.float32, np.complex64])],
     ),
 )
 def test_mixed_kinds_ratios(route, dtype):

@@ -1,6 +1,7 @@
 """Gradients of QR on both sides of the line between singular and ill-conditioned."""
 
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from support import (
     positive_qr,
     quick,
     route_options,
+    signed_lapack_qr,
     singular_matrices,
 )
 
@@ -48,7 +50,7 @@ def assert_gram_gradient(actual, a, s):
     """The gradient of sum(RᴴR ∘ S) is 2·conj(A)·S.
 
     Rounding grows by the condition number of the columns that count. Judging noise to be a column
-    would give an error of order 1, so half the digits tell the two apart.
+    would give an error of order 1, so half the digits must stay in any case.
     """
     expected = 2 * a.conj().astype(np.result_type(a, np.float64)) @ s
     size = np.abs(a).max(axis=(1, 2)) * np.abs(s).sum(axis=0).max()
@@ -56,34 +58,35 @@ def assert_gram_gradient(actual, a, s):
     floor = values[:, :1] * max(a.shape[1:]) * eps(np.float64)
     condition = values[:, 0] / np.where(values > floor, values, np.inf).min(axis=1)
     assert np.median(condition) < eps(a.dtype) ** -0.25
-    assert_each_close(actual, expected, size * eps(a.dtype) ** 0.5)
+    bound = np.minimum(30 * np.maximum(condition, 1) * eps(a.dtype), eps(a.dtype) ** 0.5)
+    assert_each_close(actual, expected, size * bound)
 
 
 @pytest.mark.parametrize(
-    ("route", "dtype", "count", "shape", "kind", "autodiff"),
+    ("route", "dtype", "count", "shape", "kind"),
     cases(
         [
-            *(("weak-native", x, 20, (6, 4), "positive", "reverse") for x in DTYPES),
-            ("weak-native", np.float64, 2000, (10, 10), "positive", "reverse"),
-            ("weak-native", np.float64, 50, (500, 3), "positive", "reverse"),
-            ("weak-native", np.float64, 20, (3, 5), "T", "reverse"),
-            ("weak-native", np.float64, 2, (20_000, 3), "positive", "reverse"),
-            ("weak-native", np.float64, 20, (4, 4), "positive", "forward"),
-            ("weak-analytic", np.complex128, 20, (6, 4), "positive", "reverse"),
-            ("weak-scan", np.float64, 2, (3000, 3), "positive", "reverse"),
+            *(("weak-native", x, 20, (6, 4), "positive") for x in DTYPES),
+            ("weak-native", np.float64, 2000, (10, 10), "positive"),
+            ("weak-native", np.float64, 50, (500, 3), "positive"),
+            ("weak-native", np.float64, 20, (3, 5), "T"),
+            ("weak-native", np.float64, 2, (20_000, 3), "positive"),
+            ("weak-native", np.float64, 20, (4, 4), "positive"),
+            ("weak-scan", np.float64, 2, (3000, 3), "positive"),
         ],
         [
-            ("weak-analytic", np.float64, 2000, (10, 10), "positive", "forward"),
-            ("weak-analytic", np.float32, 2, (20_000, 3), "positive", "reverse"),
-            ("strong-scan", np.complex128, 20, (3, 5), "T", "forward"),
-            ("weak-native", np.complex128, 20, (6, 4), "G", "reverse"),
-            ("tree-scan", np.complex64, 20, (4, 4), "M", "reverse"),
+            ("weak-analytic", np.complex128, 20, (6, 4), "positive"),
+            ("weak-analytic", np.float64, 2000, (10, 10), "positive"),
+            ("weak-analytic", np.float32, 2, (20_000, 3), "positive"),
+            ("strong-scan", np.complex128, 20, (3, 5), "T"),
+            ("weak-native", np.complex128, 20, (6, 4), "G"),
+            ("tree-scan", np.complex64, 20, (4, 4), "M"),
         ],
     ),
 )
-def test_gram_gradient_is_exact_at_singular_matrices(route, dtype, count, shape, kind, autodiff):
+def test_gram_gradient_is_exact_at_singular_matrices(route, dtype, count, shape, kind):
     a, s = singular_matrices(count, *shape, dtype), hermitian(shape[1], dtype)
-    loss = gram_loss(s, kind=kind, autodiff=autodiff, **route_options(route))
+    loss = gram_loss(s, kind=kind, **route_options(route))
     assert_gram_gradient(optimised(jax.vmap(jax.grad(loss)))(a), a, s)
 
 
@@ -109,8 +112,8 @@ def test_gradients_are_finite_where_no_derivative_exists():
 @pytest.mark.parametrize(
     ("method", "dtype"),
     cases(
-        [("native", np.float32), ("native", np.complex128), ("analytic", np.float64)],
-        [("scan", np.float32), ("analytic", np.complex64)],
+        [("native", np.float32), ("native", np.complex128)],
+        [("analytic", np.float64), ("scan", np.float32), ("analytic", np.complex64)],
     ),
 )
 def test_full_rank_matrices_keep_their_true_gradient(method, dtype):
@@ -148,8 +151,9 @@ def test_tall_matrix_keeps_its_gradient_on_the_tree_path():
     x, y, weights = gaussian((3, 20_000), np.float32)
     a = np.stack([x, x + np.float32(4e-4) * y], axis=1)  # within m·ε/4 of dependent
 
-    def gradient(a, path):
-        return quick(jax.grad(lambda a: (jh.qr(a, path=path).Q[:, 1] * weights).sum()))(a)
+    def gradient(qr, a):
+        return quick(jax.grad(lambda a: (qr(a)[0][:, 1] * weights).sum()))(a)
 
     tolerance = 30 * np.linalg.cond(a) * eps(np.float32)
-    assert_close(gradient(a, "tree"), gradient(a.astype(np.float64), "weak"), tolerance)
+    expected = gradient(signed_lapack_qr, a.astype(np.float64))
+    assert_close(gradient(partial(jh.qr, path="tree"), a), expected, tolerance)

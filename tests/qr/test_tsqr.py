@@ -1,4 +1,4 @@
-"""tsqr against LAPACK, against `qr` on one device, and against the bytes it may send."""
+"""tsqr against LAPACK's QR and its gradient, and against the bytes it may send."""
 
 import itertools
 import re
@@ -24,6 +24,7 @@ from support import (
     positive_qr,
     put,
     quick,
+    signed_lapack_qr,
     slope,
     with_gradient,
 )
@@ -42,23 +43,22 @@ def tolerance(a, order=0):
 
 
 def reference_gradient(a):
-    return quick(with_gradient(jh.qr))(a)[1]
+    return quick(with_gradient(signed_lapack_qr))(a)[1]
 
 
 @pytest.mark.parametrize(
     ("kind", "devices", "method", "dtype"),
     cases(
+        [("auto", 4, "native", np.float32), ("explicit", 3, "native", np.complex128)],
         [
-            ("auto", 4, "native", np.float32),
-            ("explicit", 3, "native", np.complex128),
             ("auto", 3, "analytic", np.float64),
+            *itertools.product(
+                ("auto", "explicit"),
+                (3, 4),
+                ("native", "analytic", "scan"),
+                (np.float32, np.complex128),
+            ),
         ],
-        itertools.product(
-            ("auto", "explicit"),
-            (3, 4),
-            ("native", "analytic", "scan"),
-            (np.float32, np.complex128),
-        ),
     ),
 )
 def test_factors_gradient_and_traffic(kind, devices, method, dtype):
@@ -125,14 +125,14 @@ def test_a_batch_on_another_mesh_axis(types, how):
     assert_close((q, r), positive_qr(a), tolerance(a))
 
 
-@pytest.mark.parametrize(("autodiff", "kind"), [("reverse", "explicit"), ("forward", "auto")])
-def test_second_derivatives(autodiff, kind):
+@pytest.mark.parametrize("kind", ["explicit", "auto"])
+def test_second_derivatives(kind):
     mesh = make_mesh((3,), kind)
     a, direction = gaussian((2, 6, 3), np.complex128)
     weights = gaussian((6, 3), np.complex128, seed=1), gaussian((3, 3), np.complex128, seed=2)
 
     def loss(a):
-        return pairing(on(mesh, autodiff=autodiff)(a), weights)
+        return pairing(on(mesh)(a), weights)
 
     program = quick(lambda a, direction: jax.jvp(jax.grad(loss), (a,), (direction,)))
 
@@ -147,21 +147,20 @@ def test_second_derivatives(autodiff, kind):
 
 def test_forward_mode():
     mesh, (a, direction) = make_mesh((4,), "explicit"), gaussian((2, 12, 3), np.complex128)
-    program = quick(lambda a, da: jax.jvp(on(mesh, autodiff="forward"), (a,), (da,))[1])
+    program = quick(lambda a, da: jax.jvp(on(mesh), (a,), (da,))[1])
     dq, dr = program(put(a, mesh, "x"), put(direction, mesh, "x"))
     assert is_sharded(dq, mesh, "x") and not np.tril(dr, -1).any()
     assert_close((dq, dr), slope(positive_qr, a, direction), SLOPE_TOLERANCE)
 
 
-@pytest.mark.parametrize("autodiff", ["reverse", "forward"])
-def test_the_gram_gradient_is_exact_at_singular_input(autodiff):
+def test_the_gram_gradient_is_exact_at_singular_input():
     mesh, a = make_mesh((4,), "auto"), gaussian((4, 400, 4), np.complex128)
     a[0], a[1, :, 1], a[2, :, 2] = 0, 0, a[2, :, 0]
     a[3] = a[3, :, :2] @ gaussian((2, 4))
     weights = gaussian((4, 4), np.complex128, seed=1)
 
     def loss(a):
-        r = on(mesh, mode="r", autodiff=autodiff)(a)
+        r = on(mesh, mode="r")(a)
         return pairing(dagger(r) @ r, weights)
 
     compiled = quick(jax.grad(loss)).lower(put(a, mesh, None, "x")).compile()

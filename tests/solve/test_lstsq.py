@@ -115,10 +115,12 @@ def test_solvers_run_on_the_kernel():
             ("native", REAL, 100, 14),
             ("native", REAL, 1000, 10),
             ("native", np.float32, 50, 6),
-            ("analytic", REAL, 100, 14),
             ("scan", np.float32, 50, 6),
         ],
-        [(method, REAL, 40, degree) for method in ALL_METHODS for degree in (10, 17)],
+        [
+            ("analytic", REAL, 100, 14),
+            *[(method, REAL, 40, degree) for method in ALL_METHODS for degree in (10, 17)],
+        ],
     ),
 )
 def test_polynomial_fits_match_scipy_within_a_digit(method, dtype, points, degree):
@@ -210,7 +212,7 @@ def test_very_long_matrices_and_their_gradients(wide):
         return jnp.sum(x[0] * x[1]), x
 
     gradient, x = quick(jax.grad(loss, has_aux=True))(a)
-    assert_close(x, [np.linalg.pinv(a) @ b] * 2, 5000 * eps(REAL))
+    assert_close(x, [np.linalg.pinv(a) @ b] * 2, 5000**0.5 * eps(REAL))
     expected = slope(lambda a: np.sum((np.linalg.pinv(a) @ b) ** 2), a, da)
     assert_close(pairing(gradient, da), expected, SLOPE_TOLERANCE)
 
@@ -241,7 +243,7 @@ def test_a_nan_in_b_stays_in_its_column(shape):
     b[0, 0] = np.nan
     x = np.asarray(jh.lstsq(a, b))
     assert np.isnan(x[..., 0]).all()
-    assert_close(x[..., 1:], np.linalg.pinv(a) @ b[:, 1:], 1000 * eps(REAL))
+    assert_close(x[..., 1:], np.linalg.pinv(a) @ b[:, 1:], 30 * np.linalg.cond(a).max() * eps(REAL))
 
 
 @needs_native
@@ -280,8 +282,9 @@ def test_hessian_and_batched_gradient_of_a_fit():
     assert_close(run(a), (expected, curvature), SLOPE_TOLERANCE)
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize(("shape", "dtype"), [(SQUARE, COMPLEX), (TALL, REAL), (WIDE, COMPLEX)])
+@pytest.mark.parametrize(
+    ("shape", "dtype"), cases([(SQUARE, REAL)], [(SQUARE, COMPLEX), (TALL, REAL), (WIDE, COMPLEX)])
+)
 def test_check_grads_to_second_order(shape, dtype):
     a, b = gaussian(shape, dtype), gaussian((shape[0], 2), dtype, 1)
     function = jax.jit(lambda a, b: (jh.lstsq(a, b), jh.factorize(a).apply_qh(b)))

@@ -68,9 +68,9 @@ def test_a_matrix_without_full_rank(shape, pivoting):
     a, b = gaussian((m, 2)) @ gaussian((2, n), seed=1), gaussian(m, seed=2)
     dampings = np.array([[0], [1e-30], [0.3]])
     x = quick(lambda a: jh.lstsq(a, b, damping=dampings, pivoting=pivoting))(np.array([a, 0 * a]))
-    assert_close(x[2], np.array([ridge(a, b, 0.3), np.zeros(n)]), 1000 * eps(REAL))
+    assert_close(x[2], np.array([ridge(a, b, 0.3), np.zeros(n)]), 100 * eps(REAL))
     if pivoting:
-        assert_close(x[:2], np.array([[ridge(a, b, 0, 2), np.zeros(n)]] * 2), 1000 * eps(REAL))
+        assert_close(x[:2], np.array([[ridge(a, b, 0, 2), np.zeros(n)]] * 2), 100 * eps(REAL))
     else:  # Rounding error in a swamps such a damping.
         assert np.isnan(x[0]).all() and np.isnan(x[1, 0]).all()
 
@@ -128,7 +128,7 @@ def test_an_infinite_damping_gives_zero_with_a_zero_gradient(method, shape, dtyp
     for x in jax.tree.leaves(found):
         np.testing.assert_array_equal(x[:2], 0)
     assert np.isnan(found[0][2])
-    assert_close(found[0][3], ridge(a, b, 0.5).real.sum(), 1000 * eps(dtype))
+    assert_close(found[0][3], ridge(a, b, 0.5).real.sum(), 100 * eps(dtype))
 
 
 @pytest.mark.parametrize(
@@ -175,15 +175,17 @@ def test_derivatives_in_the_damping_alone_at_zero_too(shape):
     u, s, vh = np.linalg.svd(a, full_matrices=False)
     d = dampings[:, None]
     terms, total = vh.sum(axis=1) * s * (b @ u), s * s + d * d
-    assert_close(first, (-2 * d * terms / total**2).sum(axis=1), 1000 * eps(REAL))
-    assert_close(second, (terms * (8 * d * d - 2 * total) / total**3).sum(axis=1), 1000 * eps(REAL))
+    assert_close(first, (-2 * d * terms / total**2).sum(axis=1), 100 * eps(REAL))
+    assert_close(second, (terms * (8 * d * d - 2 * total) / total**3).sum(axis=1), 100 * eps(REAL))
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize(("shape", "pivoting"), [((4, 3), True), ((2, 3), False)])
-def test_check_grads_to_second_order(shape, pivoting):
+@pytest.mark.parametrize(
+    ("shape", "dtype", "pivoting"),
+    cases([((2, 2), REAL, False)], [((4, 3), COMPLEX, True), ((2, 3), COMPLEX, False)]),
+)
+def test_check_grads_to_second_order(shape, dtype, pivoting):
     function = jax.jit(lambda a, b, damping: jh.lstsq(a, b, damping=damping, pivoting=pivoting))
-    point = gaussian(shape, COMPLEX), gaussian(shape[0], COMPLEX, 1), 0.6
+    point = gaussian(shape, dtype), gaussian(shape[0], dtype, 1), 0.6
     check_grads(function, point, 2, eps=eps(REAL) ** (1 / 3))
 
 

@@ -63,7 +63,8 @@ def test_stiff_weights_in_any_order(method):
     solve = optimised(partial(jh.lstsq, pivoting=True, rtol=0, method=method))
     x = solve(a, a.sum(axis=2, keepdims=True))
     assert len(a) > 100
-    assert_close(x, np.ones_like(x), 1e5 * eps(REAL))
+    # The error follows the condition number without the weights.
+    assert_close(x, np.ones_like(x), 10 * 30 * eps(REAL))
 
 
 @pytest.mark.parametrize(
@@ -214,7 +215,8 @@ def test_derivatives_are_the_pseudo_inverses(method, shape, rank, dtype, order):
         return quick(lambda x: (jax.jvp(solve, (x,), (direction,)), last(x)))(point)
 
     found = derivatives(ours)
-    assert_close(found, derivatives(theirs), 1e4 * eps(dtype))
+    values = np.linalg.svd(system(point)[0], compute_uv=False)
+    assert_close(found, derivatives(theirs), 30 * values[0] / values[rank - 1] * eps(dtype))
     assert_close(
         found[0][1], slope(lambda x: np.asarray(theirs(x)), point, direction), SLOPE_TOLERANCE
     )

@@ -37,14 +37,16 @@ def lstsq(a, b, method):
             ("native", np.complex128, 20, (3000, 3)),
             ("native", np.float32, 3, (100_000, 3)),
             ("analytic", np.float32, 5000, (5, 5)),
-            ("scan", np.complex128, 5, (3000, 3)),
         ],
         [
-            (method, dtype, *size)
-            for method, dtype in itertools.product(
-                ["native", "analytic", "scan"], [np.float32, np.complex128]
-            )
-            for size in [(2000, (2, 2)), (20, (40, 40)), (100, (300, 4)), (2, (100_000, 3))]
+            ("scan", np.complex128, 5, (3000, 3)),
+            *[
+                (method, dtype, *size)
+                for method, dtype in itertools.product(
+                    ["native", "analytic", "scan"], [np.float32, np.complex128]
+                )
+                for size in [(2000, (2, 2)), (20, (40, 40)), (100, (300, 4)), (2, (100_000, 3))]
+            ],
         ],
     ),
 )
@@ -64,7 +66,7 @@ def test_wide_and_factorised_singular_systems_give_nan():
     assert np.isnan(jh.factorize(a).solve(np.ones(5, np.float64))).all()
 
 
-@pytest.mark.parametrize("method", cases([("native",), ("analytic",)], [("scan",)]))
+@pytest.mark.parametrize("method", cases([("native",)], [("analytic",), ("scan",)]))
 def test_random_single_precision_systems_are_solved(method):
     a = gaussian((20_000, 6, 6), np.float32)
     b = a.sum(axis=2, keepdims=True, dtype=np.float64).astype(np.float32)
@@ -99,8 +101,8 @@ def test_solve_accepts_a_huge_row_or_column_with_zeros(method):
 @pytest.mark.parametrize(
     ("method", "rows"),
     cases(
-        [("native", 3000), ("native", 100_000), ("analytic", 3000)],
-        itertools.product(["analytic", "scan"], [3000, 100_000]),
+        [("native", 3000), ("native", 100_000)],
+        [("analytic", 3000), *itertools.product(["analytic", "scan"], [3000, 100_000])],
     ),
 )
 def test_quadratic_fit_against_the_year(method, rows):
@@ -125,9 +127,11 @@ ROWS = (10, 33, 100, 1000, 2048, 5000, 200_000)
             ("native", np.float32, 1000, 4),
             ("native", np.float32, 6000, 7),
             ("native", np.float32, 700, 300),
-            ("analytic", np.float32, 5000, 4),
         ],
-        itertools.product(["native", "analytic", "scan"], DTYPES, ROWS, [4]),
+        [
+            ("analytic", np.float32, 5000, 4),
+            *itertools.product(["native", "analytic", "scan"], DTYPES, ROWS, [4]),
+        ],
     ),
 )
 def test_no_false_nan_and_no_missed_singular_matrix(method, dtype, rows, columns):

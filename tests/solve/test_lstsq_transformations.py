@@ -15,6 +15,7 @@ from support import (
     LAYOUTS,
     REAL,
     assert_close,
+    assert_portable,
     cases,
     collectives,
     covering,
@@ -22,6 +23,7 @@ from support import (
     eps,
     gaussian,
     is_sharded,
+    needs_native,
     positive_qr,
     quick,
     run_on_mesh,
@@ -108,11 +110,12 @@ def test_chex_finds_the_gradients_right(name):
     chex.assert_numerical_grads(partial(LINEAR[name], method="auto"), (a, b), 1, atol=1e-5)
 
 
+@needs_native
 def test_a_gradient_in_b_factorises_once():
     gradient = jax.jit(jax.grad(lambda b, a: (jh.solve(a, b, method="auto") ** 2).sum()))
     text = gradient.lower(np.ones(40), np.eye(40)).compile().as_text()
     calls = sum(text.count(f'target="jaxheap_{name}"') for name in ("factor", "solve"))
-    assert calls == jh.native_info().available
+    assert calls == 1
 
 
 def pivoted(a, b):
@@ -158,7 +161,6 @@ def test_sharded_batches_need_no_communication(name, layout):
     assert_close(result, quick(function)(*arguments), TOLERANCE)
 
 
-@pytest.mark.exhaustive
 def test_export_of_a_factorisation():
     def function(a):
         f = jh.factorize(a, pivoting=True)
@@ -175,8 +177,7 @@ def test_export_of_a_factorisation():
 def test_pivoting_and_damping_lower_for_accelerators(platform):
     function = jax.jit(with_gradient(lambda a, b: (pivoted(a, b), jh.lstsq(a, b, damping=0.5))))
     exported = jax.export.export(function, platforms=[platform])(np.float32(A), np.float32(B))
-    assert "custom_call @jaxheap" not in exported.mlir_module()
-    assert "lapack" not in exported.mlir_module()
+    assert_portable(exported.mlir_module())
 
 
 def test_symbolic_columns_get_a_clear_error():

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .assertions import assert_close
+from .compilation import quick
 from .matrices import gaussian
 from .precision import eps
-from .programs import quick
 
 
 def slope(function, point, direction):
@@ -79,3 +79,17 @@ def assert_derivatives(function, oracle, *point, tolerance=SLOPE_TOLERANCE):
     cotangent = gaussian_like(tangent, 20)
     size = pairing(*jax.tree.map(np.abs, (cotangent, tangent)))
     assert abs(pairing(bars, directions) - pairing(cotangent, tangent)) <= tolerance * size
+
+
+def cubes(factors):
+    return sum((x**3).real.sum() for x in jax.tree.leaves(factors))
+
+
+def hessian_along(function, a, outer, inner):
+    """The Hessian of `cubes` of a function in two random directions, by "jacfwd" or "jacrev"."""
+    directions = gaussian((*a.shape, 2), a.dtype, 1)
+
+    def loss(t):
+        return cubes(function(a + directions @ t.astype(a.dtype)))
+
+    return quick(getattr(jax, outer)(getattr(jax, inner)(loss)))(np.zeros(2))

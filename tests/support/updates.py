@@ -37,6 +37,14 @@ class Modification(NamedTuple):
         rest = {"update": (), "insert": (self.k, which), "delete": (self.k, self.p, which)}[verb]
         return getattr(library, f"qr_{verb}")(q, r, *operands, *rest, **options)
 
+    def factorises_afresh(self, q, r, *operands, **options):
+        """Whether jaxheap multiplies the factors out and calls `qr`, as it does at a high rank.
+
+        That sees only the product, which 2Q and R/2 have too. Rotating 2Q gives another result.
+        """
+        usual, scaled = (self.factors(q * x, r / x, *operands, **options) for x in (1, 2))
+        return all(map(np.array_equal, usual, scaled))
+
     def by_scipy(self, q, r, *operands):
         """SciPy's factors, with the phases of diag(R) moved into Q."""
         q, r = self.factors(q, r, *operands, library=scipy.linalg)

@@ -27,7 +27,6 @@ import jaxheap as jh
     ("route", "dtype", "n", "kind"),
     cases(
         [
-            ("weak-scan", np.complex64, 50, "G"),
             ("strong-scan", np.float64, 10, "T"),
             ("tree-scan", np.float32, 5, "M"),
             ("weak-analytic", np.float32, 50, "M"),
@@ -35,7 +34,7 @@ import jaxheap as jh
             ("weak-native", np.complex64, 10, "G"),
             ("weak-native", np.float64, 50, "M"),
         ],
-        covering(ROUTES, DTYPES, SIZES[2:], "TMG"),
+        [("weak-scan", np.complex64, 50, "G"), *covering(ROUTES, DTYPES, SIZES[2:], "TMG")],
     ),
 )
 def test_transform_ratios(route, dtype, n, kind):

@@ -121,13 +121,15 @@ def test_negative_zero_is_zero_for_angles():
     ("route", "kind", "dtype", "inverse"),
     cases(
         [
-            ("weak-scan", "G", COMPLEX, False),
-            ("strong-scan", "T", COMPLEX, True),
             ("tree-scan", "M", REAL, False),
             ("weak-analytic", "T", REAL, True),
             ("weak-native", "M", COMPLEX, False),
         ],
-        covering(ROUTES, "TMG", [REAL, COMPLEX], [False, True]),
+        [
+            ("weak-scan", "G", COMPLEX, False),
+            ("strong-scan", "T", COMPLEX, True),
+            *covering(ROUTES, "TMG", [REAL, COMPLEX], [False, True]),
+        ],
     ),
 )
 def test_derivatives_in_generator_and_signal(route, kind, dtype, inverse):
@@ -201,7 +203,8 @@ def test_gradients_scale_with_the_generator(method):
     scales = np.float32(2) ** np.arange(-100, 101, 10, dtype=np.float32)[:, None]
     gradient = jax.grad(lambda x: jh.heap_transform(x, z, method=method) @ weights)
     scaled = np.asarray(quick(jax.vmap(gradient))(x * scales)) * scales
-    assert_close(scaled, np.broadcast_to(scaled[10], scaled.shape), 30 * eps(np.float32))
+    expected = numerical_gradient(lambda x: reference.heap_matrix(x) @ z @ weights, REAL(x))
+    assert_close(scaled, np.broadcast_to(expected, scaled.shape), 30 * eps(np.float32))
 
 
 @pytest.mark.parametrize("route", cases([(route,) for route in ROUTES]))

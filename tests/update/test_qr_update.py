@@ -1,5 +1,6 @@
 """`qr_update`, `qr_insert` and `qr_delete` against SciPy, LAPACK's ratios, and drift."""
 
+import contextlib
 import itertools
 from functools import partial
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from jax import lax
 from support import (
     DTYPES,
@@ -36,6 +38,8 @@ import jaxheap as jh
 METHODS = ("native", "scan")
 SHAPES = ((7, 4, "reduced"), (7, 4, "complete"), (5, 4, "reduced"), (4, 4, "reduced"))
 SHAPES += ((3, 6, "reduced"), (45, 19, "reduced"), (22, 19, "complete"))
+# Rotations serve a rank p > 2 only if R has at least 16p rows and columns.
+LARGE = ((55, 48, "reduced"), (52, 48, "complete"), (48, 53, "reduced"))
 
 
 def assert_factorises(a, q, r, tolerance):
@@ -44,25 +48,13 @@ def assert_factorises(a, q, r, tolerance):
     assert np.abs(dagger(q) @ q - np.eye(q.shape[-1])).max(initial=0) <= tolerance
 
 
-@pytest.mark.parametrize(
-    ("method", "name", "shape", "dtype", "p"),
-    cases(
-        [
-            *(("native", *row) for row in covering(MODIFICATIONS, SHAPES, DTYPES, (1, 2, 3))),
-            *(
-                ("scan", *row)
-                for row in zip(MODIFICATIONS, SHAPES, DTYPES * 2, (2, 2, 2, 1, 2), strict=False)
-            ),
-        ],
-        covering(METHODS, MODIFICATIONS, SHAPES, DTYPES, (1, 2, 3), strength=3),
-    ),
-)
-def test_agrees_with_scipy_at_every_position(method, name, shape, dtype, p):
+def check_every_position(method, name, shape, dtype, p, *, afresh):
     m, n, mode = shape
     a = gaussian((m, n), dtype)
     (q, r), operands = lapack_factors(a, mode), Modification(name, p).operands(m, n, dtype)
     for k in Modification(name, p).positions(m, n):
         modification = Modification(name, p, k)
+        assert modification.factorises_afresh(q, r, *operands, method=method) == afresh
         new_q, new_r = map(
             np.asarray, modification.factors(q, littered(r), *operands, method=method)
         )
@@ -74,6 +66,39 @@ def test_agrees_with_scipy_at_every_position(method, name, shape, dtype, p):
         if rank:
             tolerance *= np.linalg.cond(modified[:, :rank])
             assert_close((new_q[:, :rank], new_r), (scipy_q[:, :rank], scipy_r), tolerance)
+
+
+@pytest.mark.parametrize(
+    ("method", "name", "shape", "dtype", "p"),
+    cases(
+        [
+            *(("native", *row) for row in covering(MODIFICATIONS, SHAPES, DTYPES, (1, 2))),
+            *(("native", *row, 3) for row in covering(MODIFICATIONS, LARGE, DTYPES[::3])),
+            *(
+                ("scan", *row)
+                for row in zip(MODIFICATIONS, SHAPES, DTYPES * 2, (2, 2, 2, 1, 2), strict=False)
+            ),
+            ("scan", "update", LARGE[0], np.float64, 3),
+        ],
+        [
+            *covering(METHODS, MODIFICATIONS, SHAPES, DTYPES, (1, 2), strength=3),
+            *covering(METHODS, MODIFICATIONS, LARGE, DTYPES, [3], strength=3),
+        ],
+    ),
+)
+def test_rotated_factors_agree_with_scipy_at_every_position(method, name, shape, dtype, p):
+    check_every_position(method, name, shape, dtype, p, afresh=False)
+
+
+@pytest.mark.parametrize(
+    ("method", "name", "shape", "dtype"),
+    cases(
+        covering(["native"], MODIFICATIONS, SHAPES[:2], DTYPES[::3]),
+        covering(METHODS, MODIFICATIONS, SHAPES, DTYPES),
+    ),
+)
+def test_a_high_rank_is_factorised_afresh_and_agrees_with_scipy(method, name, shape, dtype):
+    check_every_position(method, name, shape, dtype, 3, afresh=True)
 
 
 @pytest.mark.parametrize(
@@ -124,10 +149,6 @@ def test_factors_grow_from_nothing_and_shrink_to_nothing():
     q, r = jh.qr_delete(q, r, 0, 3)
     assert (q.shape, r.shape) == ((0, 0), (0, 2))
     assert_factorises(a, *map(np.asarray, jh.qr_insert(q, r, a, 0)), 16 * eps(float))
-    assert_close(jh.r_update(r, a), positive_qr(a)[1], 16 * eps(float))
-    for function in (jh.r_update, jh.r_downdate):
-        assert (function(-np.eye(2), a[:0]) == np.eye(2)).all()
-        assert function(np.zeros((0, 0)), np.zeros((1, 0))).shape == (0, 0)
 
 
 def test_positions_may_be_traced_or_differ_along_the_batch():
@@ -145,7 +166,8 @@ def test_rcond_refuses_the_columns_that_scipy_refuses():
     outside = np.linalg.svd(q)[0][:, 2]
     for size, refused in [(1.9e-3, True), (2.1e-3, False)]:
         u = 7 * (q[:, 0] + size * outside)
-        assert (np.linalg.cond(np.c_[q, u / np.linalg.norm(u)]) > 1e3) == refused
+        with pytest.raises(np.linalg.LinAlgError) if refused else contextlib.nullcontext():
+            scipy.linalg.qr_insert(q, r, u, 0, "col", 1e-3)
         assert np.isnan(jh.qr_insert(q, r, u, 0, "col", 1e-3).R).all() == refused
 
 
@@ -182,13 +204,9 @@ def test_large_factors_alone_agree_with_those_in_a_batch():
     assert (q[1] == alone.Q).all() and (r[1] == alone.R).all()
 
 
-def test_batches_broadcast_and_dtypes_promote():
-    r, rows = np.triu(np.arange(1, 5).reshape(2, 2)), gaussian((3, 1, 1, 2), np.complex64)
+def test_half_precision_under_strict_promotion():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        result = jh.r_update(np.stack([r, 2 * r]), rows)
         half = jh.qr_update(*[jnp.eye(2, dtype=jnp.bfloat16)] * 4)
-    assert (result.shape, result.dtype) == ((3, 2, 2, 2), np.complex64)
-    assert_close(result[2, 1], positive_qr(np.vstack([2 * r, rows[2, 0]]))[1], 8 * eps(np.float32))
     assert half.R.dtype == jnp.bfloat16 and (2 * jnp.eye(2) == half.R).all()
 
 
@@ -213,9 +231,6 @@ MISTAKES = [
     (TypeError, "k must be an integer; got 1.0", lambda: jh.qr_delete(Q, R, 1.0)),
     (TypeError, "p must be an integer; got 'col'", lambda: jh.qr_delete(Q, R, 0, "col")),
     (TypeError, "not traced", lambda: jax.jit(partial(jh.qr_delete, Q, R, 0))(1)),
-    (ValueError, r"rows must have shape \(3,\) .* got \(4,\)", lambda: jh.r_update(R, U)),
-    (ValueError, "method must be one of", lambda: jh.r_update(R, V, method="fast")),
-    (ValueError, r"m ≥ n.* got \(2, 3\)", lambda: jh.r_downdate(R[:2], V)),
 ]
 
 

@@ -1,26 +1,27 @@
 """The derivatives of `qr_update`, `qr_insert` and `qr_delete` are those of factorising afresh."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 from support import (
     MODIFICATIONS,
+    REAL,
     SLOPE_TOLERANCE,
     Modification,
     assert_close,
     assert_derivatives,
     cases,
     covering,
+    cubes,
     dagger,
     eps,
     gaussian,
     heavy_diagonal,
+    hessian_along,
     positive_qr,
     quick,
+    signed_lapack_qr,
     singular_streams,
     slope,
 )
@@ -37,24 +38,45 @@ DOUBLES = (np.float64, np.complex128)
         [
             *(("native", name, (6, 3), DOUBLES[i % 2], 1) for i, name in enumerate(MODIFICATIONS)),
             ("native", "update", (3, 4), np.complex128, 2),
-            ("native", "insert col", (7, 3), np.float64, 3),
+            ("native", "insert col", (55, 48), np.float64, 3),
+            ("native", "delete col", (4, 4), np.float64, 1),
         ],
-        covering(METHODS, MODIFICATIONS, [(6, 3), (4, 3), (3, 5)], DOUBLES, (1, 2)),
+        [
+            *covering(METHODS, MODIFICATIONS, [(6, 3), (4, 3), (4, 4), (3, 5)], DOUBLES, (1, 2)),
+            *covering(["native"], MODIFICATIONS, [(55, 48)], DOUBLES, [3]),
+        ],
     ),
 )
-def test_reduced_factors_move_as_if_factorised_afresh(method, name, shape, dtype, p):
+def test_derivatives_are_those_of_lapacks_qr_of_the_new_matrix(method, name, shape, dtype, p):
+    """A square Q stays complete. Of its extra columns the matrix determines only the span."""
     modification = Modification(name, p, 0 if name == "update" else -p - (name == "delete col"))
+    a, operands = heavy_diagonal(*shape, dtype), modification.operands(*shape, dtype)
+    assert not modification.factorises_afresh(*positive_qr(a), *operands, method=method)
+    k = min(modification.matrix(a, *operands).shape)
 
     def updated(a, *operands):
-        return tuple(modification.factors(*jh.qr(a, method=method), *operands, method=method))
+        q, r = modification.factors(*jh.qr(a, method=method), *operands, method=method)
+        return q[:, :k], r, q[:, k:] @ dagger(q[:, k:])
 
-    def afresh(a, *operands):
-        return positive_qr(modification.matrix(a, *operands))
+    def by_lapack(a, *operands):
+        q, r = positive_qr(modification.matrix(a, *operands))
+        extra = len(q) - k if shape[0] <= shape[1] else 0
+        projector = np.eye(len(q)) - q @ dagger(q)
+        return q, np.pad(r, ((0, extra), (0, 0))), projector * (extra > 0)
 
-    point = heavy_diagonal(*shape, dtype), *modification.operands(*shape, dtype)
-    if jax.eval_shape(updated, *point)[0].shape != afresh(*point)[0].shape:
-        afresh = updated  # A square Q stays complete.
-    assert_derivatives(updated, afresh, *point)
+    assert_derivatives(updated, by_lapack, a, *operands)
+
+
+def test_a_high_rank_has_the_derivative_of_lapacks_qr_too():
+    modification = Modification("insert col", 3, -3)
+    a, (u,) = heavy_diagonal(7, 3, REAL), modification.operands(7, 3, REAL)
+    assert modification.factorises_afresh(*positive_qr(a), u)
+    assert_derivatives(
+        lambda a, u: tuple(modification.factors(*jh.qr(a), u)),
+        lambda a, u: positive_qr(modification.matrix(a, u)),
+        a,
+        u,
+    )
 
 
 @pytest.mark.parametrize(
@@ -65,6 +87,7 @@ def test_reduced_factors_move_as_if_factorised_afresh(method, name, shape, dtype
     ),
 )
 def test_the_extra_columns_of_a_complete_q_have_their_own_derivative(method, name, dtype, p):
+    """The rotations alone define them, so the oracle is differences of the values."""
     modification = Modification(name, p)
 
     def updated(a, *operands):
@@ -91,47 +114,28 @@ def test_smooth_where_u_is_zero_or_in_the_span_of_q(mode):
     assert_derivatives(lambda u: invariants(*jh.qr_update(*factors, u, v)), afresh, u)
 
 
-def chain(rows, decay, method, size=1):
-    """The R of the rows, which come `size` at a time while the earlier ones fade."""
-    n = rows.shape[-1]
-    step = lambda r, rows: (jh.r_update(decay * r, rows, method=method), None)  # noqa: E731
-    return lax.scan(step, jnp.zeros_like(rows, shape=(n, n)), rows.reshape(-1, size, n))[0]
-
-
-@pytest.mark.parametrize("name", ["r_update", "update", "insert row"])
+@pytest.mark.parametrize("name", ["update", "insert row"])
 def test_a_singular_r_from_qr_keeps_its_exact_gram_derivative(name):
     # The factors of a tall matrix cannot say how a column that is zero leaves the span of Q.
-    m = 4 if name == "update" else 6
+    m, modification = 4 if name == "update" else 6, Modification(name)
     a = singular_streams(6, 4, np.float64)[0][:, -m:]
-    modification = Modification("insert row" if name == "r_update" else name)
 
-    def by_updates(a, *operands):
-        q, r = jh.qr(a)
-        r = (
-            jh.r_update(r, *operands)
-            if name == "r_update"
-            else modification.factors(q, r, *operands).R
-        )
+    def by_update(a, *operands):
+        r = modification.factors(*jh.qr(a), *operands).R
         return r.mT @ r
 
     def gram(a, *operands):
         return modification.matrix(a, *operands).mT @ modification.matrix(a, *operands)
 
-    assert_derivatives(by_updates, gram, a, *modification.operands(m, 4, np.float64, [len(a)]))
+    assert_derivatives(by_update, gram, a, *modification.operands(m, 4, np.float64, [len(a)]))
 
 
-def cubes(factors):
-    return sum((x**3).real.sum() for x in jax.tree.leaves(factors))
-
-
+# Each function, and the same by LAPACK.
 SECOND_ORDER = {
-    "r_update": (lambda a: jh.r_update(jh.qr(a[:4], "r"), a[4:]), lambda a: jh.qr(a, "r")),
-    "r_downdate": (lambda a: jh.r_downdate(jh.qr(a, "r"), a[4:]), lambda a: jh.qr(a[:4], "r")),
-    "chain": (partial(chain, decay=1, method="auto"), lambda a: jh.qr(a, "r")),
-    "qr_delete": (lambda a: jh.qr_delete(*jh.qr(a), -1), lambda a: jh.qr(a[:-1])),
+    "qr_delete": (lambda a: jh.qr_delete(*jh.qr(a), -1), lambda a: signed_lapack_qr(a[:-1])),
     "qr_update": (
         lambda a: jh.qr_update(*jh.qr(a), a[:, 0], a[1] / 9),
-        lambda a: jh.qr(a + jnp.outer(a[:, 0], a[1].conj() / 9)),
+        lambda a: signed_lapack_qr(a + jnp.outer(a[:, 0], a[1].conj() / 9)),
     ),
 }
 
@@ -139,25 +143,16 @@ SECOND_ORDER = {
 @pytest.mark.parametrize(
     ("name", "dtype", "outer", "inner"),
     cases(
-        [
-            ("r_update", np.complex128, "jacfwd", "jacrev"),
-            ("r_downdate", np.float64, "jacrev", "jacfwd"),
-            ("qr_update", np.float64, "jacfwd", "jacrev"),
-        ],
+        [("qr_update", np.float64, "jacfwd", "jacrev")],
         covering(SECOND_ORDER, DOUBLES, ("jacfwd", "jacrev"), ("jacfwd", "jacrev")),
     ),
 )
 def test_second_order(name, dtype, outer, inner):
-    a, directions = heavy_diagonal(6, 3, dtype), gaussian((6, 3, 2), dtype, 1)
-
-    def hessian(function):
-        loss = lambda t: cubes(function(a + directions @ t.astype(dtype)))  # noqa: E731
-        return quick(getattr(jax, outer)(getattr(jax, inner)(loss)))(np.zeros(2))
-
-    assert_close(*map(hessian, SECOND_ORDER[name]), 1024 * eps(dtype))
+    a = heavy_diagonal(6, 3, dtype)
+    found, expected = (hessian_along(f, a, outer, inner) for f in SECOND_ORDER[name])
+    assert_close(found, expected, 16 * np.linalg.cond(a) ** 2 * eps(dtype))
 
 
-@pytest.mark.exhaustive
 def test_second_order_in_the_extra_columns():
     a, directions = gaussian((2, 4, 2), seed=1)
     q, r = np.linalg.qr(heavy_diagonal(4, 2, np.float64), "complete")

@@ -3,6 +3,7 @@
 import itertools
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -128,3 +129,32 @@ def test_updates_and_downdates_do_not_drift(method, dtype):
 
     expected = *[positive_qr(rows)[1]] * 2, positive_qr(rows[-window:])[1]
     assert_close(run(rows), expected, 2 * STEPS**0.5 * eps(dtype))
+
+
+def test_empty_operands():
+    a = gaussian((3, 2))
+    assert_close(jh.r_update(np.zeros((0, 2)), a), positive_qr(a)[1], 16 * eps(float))
+    for function in (jh.r_update, jh.r_downdate):
+        assert (function(-np.eye(2), a[:0]) == np.eye(2)).all()
+        assert function(np.zeros((0, 0)), np.zeros((1, 0))).shape == (0, 0)
+
+
+def test_batches_broadcast_and_dtypes_promote():
+    r, rows = np.triu(np.arange(1, 5).reshape(2, 2)), gaussian((3, 1, 1, 2), np.complex64)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        result = jh.r_update(np.stack([r, 2 * r]), rows)
+    assert (result.shape, result.dtype) == ((3, 2, 2, 2), np.complex64)
+    assert_close(result[2, 1], positive_qr(np.vstack([2 * r, rows[2, 0]]))[1], 8 * eps(np.float32))
+
+
+@pytest.mark.parametrize(
+    ("message", "call"),
+    [
+        (r"rows must have shape \(3,\) .* got \(4,\)", lambda: jh.r_update(np.eye(3), np.ones(4))),
+        ("method must be one of", lambda: jh.r_update(np.eye(3), np.ones(3), method="fast")),
+        (r"m ≥ n.* got \(2, 3\)", lambda: jh.r_downdate(np.eye(2, 3), np.ones(3))),
+    ],
+)
+def test_mistakes_are_named(message, call):
+    with pytest.raises(ValueError, match=message):
+        call()

@@ -13,11 +13,14 @@ from support import (
     assert_close,
     assert_derivatives,
     cases,
+    covering,
     dagger,
     eps,
     gaussian,
     heavy_diagonal,
+    hessian_along,
     quick,
+    signed_lapack_qr,
     singular_streams,
     tangent_and_cotangent,
 )
@@ -54,6 +57,10 @@ def test_both_modes_match_differences_of_cholesky(method, dtype, batch, n, k):
     assert_derivatives(updated, afresh, r, gaussian((batch, k, n), dtype, 1) / k**0.5)
 
 
+def lapack_r(a):
+    return signed_lapack_qr(a)[1]
+
+
 def chain(rows, decay, method, size=1):
     """The R of the rows, which come `size` at a time while the earlier ones fade."""
     n = rows.shape[-1]
@@ -73,9 +80,8 @@ def faded(rows, decay, size=1):
             ("native", np.complex128, 5, 2),
             ("native", np.float64, 21, 1),
             ("native", np.float64, 4, 20),
-            ("scan", np.float64, 5, 1),
         ],
-        itertools.product(METHODS, DTYPES, (5, 21), (1, 2)),
+        [("scan", np.float64, 5, 1), *itertools.product(METHODS, DTYPES, (5, 21), (1, 2))],
     ),
 )
 def test_chains_from_a_zero_triangle(method, dtype, n, size):
@@ -92,7 +98,7 @@ def test_chains_from_a_zero_triangle(method, dtype, n, size):
 
     def afresh(rows, decay):
         a = jax.vmap(partial(faded, decay=decay, size=size))(rows)
-        return dagger(a) @ a, jh.qr(a[len(singular) :], "r")
+        return dagger(a) @ a, lax.map(lapack_r, a[len(singular) :])
 
     found, expected = (tangent_and_cotangent(f, rows, decay) for f in (by_updates, afresh))
     assert_close(found, expected, 2048 * eps(dtype))
@@ -107,3 +113,38 @@ def test_an_ill_conditioned_triangle_keeps_its_true_derivative():
 
     found = gradient(partial(chain, decay=1, method="auto"), np.float32)
     assert_close(found, np.linalg.pinv(rows).T, 8 * 1e5 * eps(np.float32))
+
+
+def test_a_singular_r_from_qr_keeps_its_exact_gram_derivative():
+    a = singular_streams(6, 4, np.float64)[0]
+
+    def by_update(a, rows):
+        r = jh.r_update(jh.qr(a).R, rows)
+        return r.mT @ r
+
+    rows = gaussian((len(a), 1, 4), seed=1)
+    assert_derivatives(by_update, lambda a, rows: a.mT @ a + rows.mT @ rows, a, rows)
+
+
+# Each function, and the same by LAPACK.
+SECOND_ORDER = {
+    "r_update": (lambda a: jh.r_update(jh.qr(a[:4], "r"), a[4:]), lapack_r),
+    "r_downdate": (lambda a: jh.r_downdate(jh.qr(a, "r"), a[4:]), lambda a: lapack_r(a[:4])),
+    "chain": (partial(chain, decay=1, method="auto"), lapack_r),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "outer", "inner"),
+    cases(
+        [("r_downdate", np.float64, "jacrev", "jacfwd")],
+        [
+            ("r_update", np.complex128, "jacfwd", "jacrev"),
+            *covering(SECOND_ORDER, DOUBLES, ("jacfwd", "jacrev"), ("jacfwd", "jacrev")),
+        ],
+    ),
+)
+def test_second_order(name, dtype, outer, inner):
+    a = heavy_diagonal(6, 3, dtype)
+    found, expected = (hessian_along(f, a, outer, inner) for f in SECOND_ORDER[name])
+    assert_close(found, expected, 16 * np.linalg.cond(a) ** 2 * eps(dtype))

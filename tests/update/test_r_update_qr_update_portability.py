@@ -29,7 +29,8 @@ from support import (
 
 import jaxheap as jh
 
-TOLERANCE = 1024 * eps(np.float64)
+# The matrices have a condition number below 3, and a gradient brings its square.
+TOLERANCE = 16 * 3**2 * eps(np.float64)
 ARGUMENTS = (*positive_qr(near_identity(12, 5, 3)), gaussian((12, 5, 1)) / 8)
 
 
