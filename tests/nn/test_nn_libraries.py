@@ -28,7 +28,7 @@ def test_importing_jaxheap_imports_no_framework():
         "sys.modules['flax'] = None\n"
         "import jaxheap.nn.flax"
     )
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    result = subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, text=True)
     assert result.stdout == "set()\n"
     assert "install the extra, jaxheap[flax]" in result.stderr
 

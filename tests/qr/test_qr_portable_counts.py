@@ -1,6 +1,6 @@
 """The sequential steps and the arithmetic of the pure engines, counted from their programs.
 
-Run as a script, this prints the table in docs/accelerators.md.
+Run as a script, with PYTHONPATH=tests, this prints the table in docs/accelerators.md.
 """
 
 import math
