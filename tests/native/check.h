@@ -12,6 +12,7 @@
 #include <random>
 #include <string>
 #include <thread>
+#include <typeinfo>
 #include <vector>
 
 #include "ffi/dispatch.h"
@@ -103,6 +104,81 @@ bool IsProduct(Batch<E>& x, bool adjoint, Batch<E>& y, Batch<E>* z, double toler
     }
   }
   return true;
+}
+
+template <class E>
+using Real = decltype(std::abs(E()));
+
+template <class E>
+constexpr double kEpsilon = std::numeric_limits<decltype(std::abs(E()))>::epsilon();
+
+template <class E>
+void Describe(const char* what, std::initializer_list<int64_t> sizes) {
+  context = std::string(what) + " " + typeid(E).name();
+  for (const int64_t size : sizes) context += " " + std::to_string(size);
+}
+
+// Calls body(b, i, j) on every entry.
+template <class E, class Body>
+void ForEach(const Batch<E>& x, const Body& body) {
+  for (int64_t b = 0; b < x.count; ++b) {
+    for (int64_t i = 0; i < x.rows; ++i) {
+      for (int64_t j = 0; j < x.columns; ++j) body(b, i, j);
+    }
+  }
+}
+
+template <class E>
+Batch<E> Triangle(int64_t count, int64_t rows, int64_t columns, int64_t band = 0) {
+  Batch<E> r = Random<E>(count, rows, columns);
+  ForEach(r, [&](auto b, auto i, auto j) {
+    if (i > j + band) r(b, i, j) = 0;
+    if (i == j) r(b, i, j) -= 2 * std::sqrt(columns) + 2;
+  });
+  return r;
+}
+
+template <class E>
+bool IsPositiveTriangle(Batch<E>& r) {
+  bool good = true;
+  ForEach(r, [&](auto b, auto i, auto j) {
+    const Wide x = r(b, i, j);
+    good &= i < j || (i > j ? x == 0.0 : x.imag() == 0 && x.real() >= 0);
+  });
+  return good;
+}
+
+// Whether Re Σ x·y, which is how JAX pairs tangents with cotangents, is the same on both sides.
+// The inputs are of order 1, and a map that magnifies them magnifies its own rounding as well.
+// `spread` is how far the results move when the point of the derivative is rounded another way.
+template <class E>
+bool PairAlike(std::vector<std::pair<Batch<E>*, Batch<E>*>> left,
+               std::vector<std::pair<Batch<E>*, Batch<E>*>> right, double spread = 0) {
+  double difference = 0, size = 0, gain = 10;
+  for (const auto* side : {&left, &right}) {
+    for (auto [x, y] : *side) {
+      for (size_t i = 0; i < x->entries.size(); ++i) {
+        const double term = std::real(Wide(x->entries[i]) * Wide(y->entries[i]));
+        difference += side == &left ? term : -term, size += term * term;
+        gain = std::max<double>(gain, std::abs(x->entries[i]));
+      }
+    }
+  }
+  return std::abs(difference) <= 100 * gain * kEpsilon<E> * std::sqrt(size) + 10 * spread;
+}
+
+// Calls body(count, m, n, awkward, tolerance) on shapes that reach every route of the solvers.
+template <class E, class Body>
+void ForEachSolverShape(const Body& body) {
+  const std::array<int64_t, 3> shapes[] = {{1, 1, 1},   {5, 1, 4},    {3, 5, 1},    {19, 8, 8},
+                                           {17, 4, 15}, {18, 40, 14}, {1, 50, 50},  {2, 20, 110},
+                                           {1, 48, 48}, {1, 4200, 3}, {1, 900, 110}};
+  for (const auto& [count, m, n] : shapes) {
+    for (const bool awkward : {false, true}) {
+      Describe<E>(awkward ? "awkward" : "plain", {count, m, n});
+      body(count, m, n, awkward, 30 * (m + n) * kEpsilon<E>);
+    }
+  }
 }
 
 // Runs the kernel for elements of type E on a problem.

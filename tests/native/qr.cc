@@ -1,12 +1,15 @@
-// The decomposition, its derivative and the solvers, over ragged shapes.
-#include "problems/qr.h"
+// qr over ragged shapes, and what takes its factors: the derivative, the solvers and
+// rank_deficient.
 
 #include <numeric>
-#include <typeinfo>
 
+#include "apply_q/problem.h"
+#include "blas/problem.h"
 #include "check.h"
-#include "problems/solvers.h"
-#include "problems/tangents.h"
+#include "lstsq/problem.h"
+#include "qr/problem.h"
+#include "qr_derivative/problem.h"
+#include "rank/problem.h"
 
 namespace jaxheap::check {
 namespace {

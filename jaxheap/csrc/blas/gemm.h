@@ -1,0 +1,206 @@
+// Products of row-major matrices of elements, blocked for the caches.
+#pragma once
+
+#include "blas/microkernels.h"
+#include "ffi/threads.h"
+#include "layout/packing.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+static_assert(kTileColumns<Floats> <= kMostCells);
+
+// The zeros of a triangular factor must be stored, but most of them are passed over.
+enum class Shape { kFull, kUpper, kLower };
+
+template <class E>
+constexpr int64_t kGemmColumns = kTileColumns<CellOf<E>> * kLanes<RealOf<E>>;
+
+// Rough cycles for a product of these dimensions.
+template <class E>
+double ProductCycles(int64_t rows, int64_t columns, int64_t depth) {
+  return (kIsComplex<E> ? 2.5 : 0.6) * rows * columns * (depth + 16) / kLanes<RealOf<E>>;
+}
+
+// The right factor of a product, repacked as panels of cells.
+template <class E>
+class RightFactor {
+ public:
+  using Cell = CellOf<E>;
+  const int64_t depth, columns;
+  const Shape shape;
+
+  RightFactor(View<const E> b, int64_t depth, int64_t columns, Shape shape, const Pool& pool)
+      : depth(depth),
+        columns(columns),
+        shape(shape),
+        memory_(depth * CeilDiv(columns, kLanes<RealOf<E>>) * sizeof(Cell)) {
+    ParallelFor(WorthWaking(pool, 1.0 * depth * columns), CeilDiv(columns, kGemmColumns<E>), 0,
+                [&](int64_t index, char*) { Pack(b, index * kGemmColumns<E>); });
+  }
+
+  // The panel that starts at a column.
+  Matrix<Cell> PanelAt(int64_t first) const {
+    const int64_t width = CeilDiv(Min(kGemmColumns<E>, columns - first), kLanes<RealOf<E>>);
+    Cell* data = reinterpret_cast<Cell*>(memory_.data()) + first / kLanes<RealOf<E>> * depth;
+    return {data, depth, width, width};
+  }
+  // The rows of that panel that are not all zero.
+  int64_t Top(int64_t first) const { return shape == Shape::kLower ? Min(first, depth) : 0; }
+  int64_t Bottom(int64_t first) const {
+    return shape == Shape::kUpper ? Min(depth, first + kGemmColumns<E>) : depth;
+  }
+
+ private:
+  void Pack(View<const E> b, int64_t first) const {
+    const Matrix<Cell> panel = PanelAt(first).Rows(Top(first), Bottom(first) - Top(first));
+    const int64_t count = Min(kGemmColumns<E>, columns - first);
+    b = b.From(Top(first), first);
+    if (b.across == 1) return LoadStrip(b.data, b.down, count, panel);
+    // The columns of B lie along memory, so a cell gathers from them as from a group of matrices.
+    constexpr int64_t kSide = kLanes<RealOf<E>>, kParts = sizeof(E) / sizeof(RealOf<E>);
+    Cell cells[64];
+    for (int64_t c = 0; c < panel.width; ++c) {
+      for (int64_t top = 0; top < panel.rows; top += 64) {
+        const int64_t rows = Min<int64_t>(64, panel.rows - top);
+        MoveLanes<true, RealOf<E>>(reinterpret_cast<const RealOf<E>*>(&b(top, c * kSide)),
+                                   b.across * kParts, Min(kSide, count - c * kSide),
+                                   reinterpret_cast<RealOf<Cell>*>(cells), rows * kParts);
+        for (int64_t l = 0; l < rows; ++l) panel[top + l][c] = cells[l];
+      }
+    }
+  }
+
+  const Memory memory_;
+};
+
+// The left factor: ±A or ±conj(A), for an A stored by rows or by columns.
+template <class E>
+struct LeftFactor {
+  View<const E> a;
+  Shape shape = Shape::kFull;
+  bool negate = false, conjugate = false;
+};
+
+// C = AB or C += AB, a block of rows at a time.
+template <class E>
+class Multiplier {
+ public:
+  using Cell = CellOf<E>;
+  static constexpr int64_t kDepth = 192;                     // a panel's share of L1
+  static constexpr int64_t kRows = sizeof(E) > 8 ? 48 : 96;  // a block's share of L2
+
+  explicit Multiplier(Arena& arena)
+      : a_(arena.Take<E>((kRows + kPad) * (kDepth + kPad))),
+        c_(arena.Take<Cell>(kRows * kTileColumns<Cell>)) {}
+
+  // Rows `top` to `bottom` of C, at most kRows. Outside its `wanted` triangle C may be left as it
+  // is.
+  JAXHEAP_NOINLINE void Run(View<E> c, bool add, const LeftFactor<E>& left, const RightFactor<E>& b,
+                            int64_t top, int64_t bottom, Shape wanted = Shape::kFull) const {
+    const int64_t rows = bottom - top;
+    const int64_t begin = left.shape == Shape::kUpper ? top : 0;
+    const int64_t end = left.shape == Shape::kLower ? Min(bottom, b.depth) : b.depth;
+    const int64_t step = CeilDiv(end - begin, CeilDiv(end - begin, kDepth));
+    for (int64_t l = begin; l < end; l += step, add = true) {
+      const int64_t depth = Min(step, end - l);
+      const View<const E> a = Block(left, top, rows, l, depth);
+      // From the right, so that C may be A itself if B is upper triangular and at most kDepth deep.
+      for (int64_t j = (b.columns - 1) / kWidth * kWidth; j >= 0; j -= kWidth) {
+        const int64_t from = Max(l, b.Top(j)), to = Min(l + depth, b.Bottom(j));
+        if (add && from >= to) continue;
+        if (wanted == Shape::kLower && j >= bottom) continue;
+        if (wanted == Shape::kUpper && j + kWidth <= top) continue;
+        const int64_t columns = Min(kWidth, b.columns - j);
+        const Matrix<Cell> panel = b.PanelAt(j), sums{c_, rows, panel.width, panel.width};
+        const int64_t count = Max<int64_t>(to - from, 0), skipped = count ? from - l : 0;
+        // Whole cells of real numbers need no packing.
+        const bool direct = !kIsComplex<E> && columns % kLanes<RealOf<E>> == 0;
+        const int64_t down = direct ? c.down * sizeof(E) : panel.width * sizeof(Cell);
+        const LooseCells target{
+            direct ? reinterpret_cast<char*>(&c(top, j)) : reinterpret_cast<char*>(c_), down,
+            sizeof(Cell)};
+        if (add && !direct) LoadStrip(&c(top, j), c.down, columns, sums);
+        AddPanel<Cell>(target, add, a.From(0, skipped), panel.Rows(l + skipped, count), rows,
+                       panel.width, count);
+        if (!direct) StoreStrip(sums, columns, &c(top, j), c.down);
+      }
+    }
+  }
+
+ private:
+  static constexpr int64_t kPad = 64 / sizeof(E), kWidth = kGemmColumns<E>;
+
+  // A block of the left factor, copied if it needs signs or if its lines lie far apart.
+  View<const E> Block(const LeftFactor<E>& left, int64_t i, int64_t rows, int64_t l,
+                      int64_t depth) const {
+    using T = RealOf<E>;
+    const View<const E> a = left.a.From(i, l);
+    const bool by_rows = a.across == 1, conjugate = kIsComplex<E> && left.conjugate;
+    const int64_t pitch = by_rows ? a.down : a.across;
+    if (!left.negate && !conjugate && pitch * sizeof(E) <= 256) return a;
+
+    const int64_t lines = by_rows ? rows : depth, length = by_rows ? depth : rows;
+    const int64_t size = length * (sizeof(E) / sizeof(T)), own_pitch = length + kPad;
+    Vector<T> signs = Splat<Vector<T>>(left.negate ? -1 : 1);
+    for (int lane = 1; conjugate && lane < kLanes<T>; lane += 2) signs[lane] = -signs[lane];
+    for (int64_t line = 0; line < lines; ++line) {
+      const T* from = reinterpret_cast<const T*>(a.data + line * pitch);
+      T* to = reinterpret_cast<T*>(a_ + line * own_pitch);
+      int64_t at = 0;
+      for (; at + kLanes<T> <= size; at += kLanes<T>) {
+        StoreVector(LoadVector(from + at) * signs, to + at);
+      }
+      for (; at < size; ++at) to[at] = from[at] * signs[at % 2];
+    }
+    return by_rows ? View<const E>(a_, own_pitch, 1) : View<const E>(a_, 1, own_pitch);
+  }
+
+  E* const a_;
+  Cell* const c_;
+};
+
+// Runs body(multiplier, top, bottom) on blocks that cover `rows` rows, and take `cycles` in all.
+template <class E, class Body>
+void ForEachRowBlock(int64_t rows, double cycles, const Pool& pool, const Body& body) {
+  const int64_t blocks = CeilDiv(rows, Multiplier<E>::kRows);
+  const int64_t size = CeilDiv(CeilDiv(rows, blocks), 12) * 12;  // whole tiles
+  ParallelFor(WorthWaking(pool, cycles), CeilDiv(rows, size), BytesFor<Multiplier<E>>(),
+              [&](int64_t block, char* scratch) {
+                Arena arena(scratch);
+                body(Multiplier<E>(arena), block * size, Min(rows, (block + 1) * size));
+              });
+}
+
+template <class E>
+void Multiply(View<E> c, bool add, int64_t rows, const LeftFactor<E>& a, const RightFactor<E>& b,
+              const Pool& pool, Shape wanted = Shape::kFull) {
+  ForEachRowBlock<E>(rows, ProductCycles<E>(rows, b.columns, b.depth), pool,
+                     [&](const Multiplier<E>& multiplier, int64_t top, int64_t bottom) {
+                       multiplier.Run(c, add, a, b, top, bottom, wanted);
+                     });
+}
+
+// B = QᵀZ or QᴴZ, for a Z of n columns. A tall product is summed from parts, whose sizes depend on
+// the shape alone.
+template <class E>
+void Correlate(View<E> b, View<const E> q, bool conjugate, View<const E> z, int64_t m, int64_t k,
+               int64_t n, const Pool& pool) {
+  const int64_t rows = Max<int64_t>(8 * k, 768), parts = CeilDiv(m, rows);
+  auto part = [&](View<E> result, int64_t top, const Pool& threads) {
+    Multiply<E>(result, false, k, {q.From(top, 0).Transposed(), Shape::kFull, false, conjugate},
+                {z.From(top, 0), Min(rows, m - top), n, Shape::kFull, threads}, threads);
+  };
+  if (parts == 1) return part(b, 0, pool);
+  const Array<E> results(parts * k, n);
+  const Pool across = WorthWaking(pool, ProductCycles<E>(k, n, m));
+  Pool within = across;
+  within.threads = Max<int64_t>(across.threads / parts, 1);
+  ParallelFor(across, parts, 0,
+              [&](int64_t i, char*) { part(results.From(i * k, 0), i * rows, within); });
+  for (int64_t i = 0; i < parts * k; ++i) {
+    E* row = &b(i % k, 0);
+    for (int64_t j = 0; j < n; ++j) row[j] = i < k ? results(i, j) : Plus(row[j], results(i, j));
+  }
+}
+
+}  // namespace jaxheap::JAXHEAP_ISA

@@ -1,0 +1,17 @@
+// The handler of solve_triangular.
+
+#include "blas/problem.h"
+#include "ffi/call.h"
+
+namespace jaxheap {
+
+// (r, b) -> R⁻¹b or R⁻ᴴb
+JAXHEAP_HANDLER(solve_triangular) {
+  const bool adjoint = call.Flag("adjoint");
+  call.RequireCounts(2, 1);
+  const int64_t k = call.Rows(0), columns = call.Columns(1);
+  call.Run(TriangularProblem{call.Batch(), k, columns, adjoint, call.Input(0, k, k),
+                             call.Input(1, k, columns), call.Output(0, k, columns)});
+}
+
+}  // namespace jaxheap

@@ -1,0 +1,155 @@
+// R⁻¹B or R⁻ᴴB for one larger triangle, which is read where it lies, and only on and above its
+// diagonal. As R⁻ᴴB = conj(R⁻ᵀ conj(B)), R is never conjugated. The rows of the solution are kept
+// negated, so that every product is added.
+#pragma once
+
+#include "blas/gemm.h"
+#include "simd/reductions.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+template <class E>
+class Substitution {
+ public:
+  using Cell = CellOf<E>;
+  using T = RealOf<E>;
+
+  // The rows of r lie `pitch` apart.
+  Substitution(const E* r, int64_t pitch, int64_t k, bool adjoint)
+      : r_(r, pitch, 1), k_(k), adjoint_(adjoint), reciprocals_(1, k) {
+    for (int64_t i = 0; i < k; ++i) reciprocals_(0, i) = Reciprocal<E>::Of(Negative(r_(i, i)));
+  }
+
+  static double Cycles(int64_t k, int64_t columns) {
+    const double entries = (kIsComplex<E> ? 1.5 : 0.4) * k * (k + 60);
+    return 300 + 25.0 * k + entries * Min<double>(2 * columns, columns + kLanes<T>) / kLanes<T>;
+  }
+
+  // b and x are dense, and may be the same.
+  void Run(const E* b, E* x, int64_t columns, const Pool& pool) const {
+    const Pool threads = WorthWaking(pool, Cycles(k_, columns));
+    if (2 * columns <= kLanes<T>) {
+      return ParallelFor(threads, columns, k_ * sizeof(E), [&](int64_t j, char* scratch) {
+        E* y = reinterpret_cast<E*>(scratch);
+        for (int64_t i = 0; i < k_; ++i) y[i] = Facing(b[i * columns + j]);
+        SolveColumn(y);
+        for (int64_t i = 0; i < k_; ++i) x[i * columns + j] = Negative(Facing(y[i]));
+      });
+    }
+    const size_t strip_bytes = k_ * kTileColumns<Cell> * sizeof(Cell);
+    const size_t block_bytes = Min(k_, kRows) * Min(k_, kDepth) * sizeof(E);
+    ParallelFor(threads, CeilDiv(columns, kGemmColumns<E>), strip_bytes + block_bytes,
+                [&](int64_t panel, char* scratch) {
+                  const int64_t first = panel * kGemmColumns<E>;
+                  const int64_t count = Min(kGemmColumns<E>, columns - first);
+                  const int64_t width = CeilDiv(count, kLanes<T>);
+                  const Matrix<Cell> y{reinterpret_cast<Cell*>(scratch), k_, width, width};
+                  LoadStrip(b + first, columns, count, y);
+                  if (kIsComplex<E> && adjoint_) y.Update([](Cell cell) { return Conj(cell); });
+                  SolveStrip(y, 0, k_, reinterpret_cast<E*>(scratch + strip_bytes));
+                  y.Update([this](Cell cell) { return Negative(Facing(cell)); });
+                  StoreStrip(y, count, x + first, columns);
+                });
+  }
+
+ private:
+  static constexpr int64_t kRows = 48, kDepth = Multiplier<E>::kDepth;
+  static constexpr int64_t kBand = 16;  // a whole number of vectors
+
+  template <class N>
+  JAXHEAP_INLINE N Facing(N x) const {
+    return adjoint_ ? Conj(x) : x;
+  }
+
+  // Solves rows `top` to `bottom` of y, which lack only each other's terms.
+  template <class N>
+  JAXHEAP_INLINE void SolveBlock(Matrix<N> y, int64_t top, int64_t bottom) const {
+    const View<const E> a = adjoint_ ? r_.Transposed() : r_;
+    const int64_t step = adjoint_ ? 1 : -1;
+    const int64_t first = adjoint_ ? top : bottom - 1, end = adjoint_ ? bottom : top - 1;
+    for (int64_t i = first; i != end; i += step) {
+      const Reciprocal<E>& reciprocal = reciprocals_(0, i);
+      for (int64_t c = 0; c < y.width; ++c) {
+        N sum = y[i][c];
+        for (int64_t l = first; l != i; l += step)
+          sum = MulAdd(Broadcast<N>(a(i, l)), y[l][c], sum);
+        y[i][c] =
+            Times(Mul(sum, Broadcast<N>(reciprocal.value)), Splat<RealOf<N>>(reciprocal.scale));
+      }
+    }
+  }
+
+  // One column, with vectors along the rows of R. The bands are counted from the bottom, so that
+  // whole vectors lie to the right of each.
+  JAXHEAP_NOINLINE void SolveColumn(E* y) const {
+    const int64_t bands = CeilDiv(k_, kBand);
+    for (int64_t band = 0; band < bands; ++band) {
+      const int64_t bottom = k_ - kBand * (adjoint_ ? bands - 1 - band : band);
+      const int64_t top = Max<int64_t>(bottom - kBand, 0);
+      if (adjoint_) SolveBlock<E>({y, k_, 1, 1}, top, bottom);
+      if (bottom < k_) {
+        int64_t i = top;
+        for (; i + 4 <= bottom; i += 4) PassRows<4>(y, i, bottom);
+        for (; i < bottom; ++i) PassRows<1>(y, i, bottom);
+      }
+      if (!adjoint_) SolveBlock<E>({y, k_, 1, 1}, top, bottom);
+    }
+  }
+
+  // Adds the terms that kCount rows of R, from row i and column `left` on, give to y.
+  template <int kCount>
+  JAXHEAP_INLINE void PassRows(E* y, int64_t i, int64_t left) const {
+    const View<const E> rows = r_.From(i, 0);
+    const int64_t k = k_;
+    Cell cells[kCount];
+    JAXHEAP_UNROLL
+    for (int t = 0; t < kCount; ++t) cells[t] = adjoint_ ? Broadcast<Cell>(y[i + t]) : Cell();
+    if (adjoint_) {
+      for (int64_t j = left; j < k; j += kLanes<T>) {
+        Cell sum = LoadCell(y + j);
+        JAXHEAP_UNROLL
+        for (int t = 0; t < kCount; ++t) sum = MulAdd(cells[t], LoadCell(&rows(t, 0) + j), sum);
+        StoreCell(sum, y + j);
+      }
+      return;
+    }
+    for (int64_t j = left; j < k; j += kLanes<T>) {
+      Cell solved = LoadCell(y + j);
+      JAXHEAP_UNROLL
+      for (int t = 0; t < kCount; ++t)
+        cells[t] = MulAdd(LoadCell(&rows(t, 0) + j), solved, cells[t]);
+    }
+    JAXHEAP_UNROLL
+    for (int t = 0; t < kCount; ++t) y[i + t] = Plus(y[i + t], SumOfLanes(cells[t]));
+  }
+
+  // Halves the rows, so that nearly all the work is in products.
+  JAXHEAP_NOINLINE void SolveStrip(const Matrix<Cell>& y, int64_t top, int64_t bottom,
+                                   E* block) const {
+    if (bottom - top <= 6) return SolveBlock(y, top, bottom);
+    const int64_t middle = top + CeilDiv(bottom - top, 12) * 6;
+    const int64_t begin = adjoint_ ? top : middle, end = adjoint_ ? middle : bottom;
+    const int64_t other = adjoint_ ? middle : top, other_end = adjoint_ ? bottom : middle;
+    SolveStrip(y, begin, end, block);
+    for (int64_t l = begin; l < end; l += kDepth) {
+      for (int64_t i = other; i < other_end; i += kRows) {
+        const int64_t rows = Min(kRows, other_end - i), depth = Min(kDepth, end - l);
+        View<const E> a = adjoint_ ? r_.From(l, i).Transposed() : r_.From(i, l);
+        if (adjoint_ && depth > 12) {  // Rows of R that lie far apart compete for the cache.
+          for (int64_t d = 0; d < depth; ++d)
+            std::memcpy(block + d * rows, &a(0, d), rows * sizeof(E));
+          a = {block, 1, rows};
+        }
+        AddPanel<Cell>(y.Rows(i, rows), true, a, y.Rows(l, depth), rows, y.width, depth);
+      }
+    }
+    SolveStrip(y, other, other_end, block);
+  }
+
+  const View<const E> r_;
+  const int64_t k_;
+  const bool adjoint_;
+  const Array<Reciprocal<E>> reciprocals_;  // of the negated diagonal
+};
+
+}  // namespace jaxheap::JAXHEAP_ISA

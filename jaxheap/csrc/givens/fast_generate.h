@@ -1,0 +1,156 @@
+// The walk down one generator, which gives the steps of its stage. stages.h has the formulas.
+#pragma once
+
+#include "givens/compensated.h"
+#include "layout/packing.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+template <class N>
+struct Step {
+  N gather, spread;
+};
+
+// A column of a matrix of cells, whose entries are of type N.
+template <class N>
+struct Column {
+  using Cell = std::conditional_t<kIsScalar<RealOf<N>>, Like<N, Vector<ScalarOf<RealOf<N>>>>, N>;
+  const Cell* cells;
+  int64_t stride, index;
+
+  JAXHEAP_INLINE N operator()(int64_t row) const {
+    return GetEntry<N>(cells + row * stride, index);
+  }
+};
+
+template <class N>
+class Walk {
+ public:
+  using R = RealOf<N>;
+
+  Walk() = default;
+  JAXHEAP_INLINE Walk(N pivot, R weight)
+      : open_(Times(Conj(pivot), weight)),
+        pivot_energy_(weight * Energy(pivot)),
+        high_(),
+        low_(pivot_energy_),
+        energy_(low_),
+        inverse_(1 / energy_),
+        lightest_(Splat<R>(1)) {}
+
+  // The step for the next entry y, whose row's weight becomes `next`.
+  template <bool kCareful = false>
+  JAXHEAP_INLINE Step<N> Next(N y, R weight, R& next) {
+    Step<N> step = StepFor(y, weight, inverse_);
+    const R before = energy_, share = weight * Energy(y);
+    Add<kCareful>(share);
+    inverse_ = 1 / energy_;
+    lightest_ = Min(lightest_, next = Lighter(weight, share, before, inverse_));
+    return step;
+  }
+
+  // In a careful stage, call this where a run starts.
+  JAXHEAP_INLINE void EndRun(Mask<R> careful) { Carry(careful, high_, low_); }
+
+  // Next, on each row from `top` to the last.
+  template <bool kCareful>
+  JAXHEAP_INLINE void Down(Column<N> column, int64_t top, int64_t rows, Mask<R> careful,
+                           const R* weights, R* next_weights, Step<N>* steps) {
+    int64_t vector_rows = 0;
+    if constexpr (kIsScalar<R>) vector_rows = (rows - top) / kLanes<R> * kLanes<R>;
+    for (; top < rows - vector_rows; ++top) {
+      if (kCareful && StartsRun(rows, top)) EndRun(careful);
+      *steps++ = Next<kCareful>(column(top), weights[top], next_weights[top]);
+    }
+    if constexpr (kIsScalar<R>) {
+      for (; top < rows; top += kPiece, steps += kPiece) {
+        Piece<kCareful>(column, top, rows, weights + top, next_weights + top, steps);
+      }
+    }
+  }
+
+  JAXHEAP_INLINE N open() const { return open_; }
+  JAXHEAP_INLINE R Norm() const { return Sqrt(energy_); }
+  // 1 / Norm(), refined by a Newton step. It scales both a row of R and a column of Q, so its error
+  // counts twice in their product.
+  JAXHEAP_INLINE R InverseNorm() const {
+    const R rough = 1 / Norm(), square = rough * rough, excess = Fma<true>(rough, rough, square);
+    const R gap = Fma(energy_, excess, Fma<true>(energy_, square, Splat<R>(1)));
+    return Fma(rough * Splat<R>(0.5), gap, rough);
+  }
+  // The lanes whose steps must not be used.
+  JAXHEAP_INLINE Mask<R> Unsafe() const {
+    const Mask<R> tiny_pivot = pivot_energy_ < PowerOfTwo<R, -kLargestExponent<R> / 2>();
+    return tiny_pivot | TinyWeight(lightest_);
+  }
+
+ private:
+  static constexpr int64_t kPiece = 256;
+
+  template <bool kCareful>
+  JAXHEAP_INLINE void Add(R share) {
+    energy_ = kCareful ? high_ + (low_ += share) : energy_ + share;
+  }
+
+  template <class Y, class W>
+  static JAXHEAP_INLINE Step<Y> StepFor(Y y, W weight, W inverse_before) {
+    return {Times(Conj(y), weight), Times(y, inverse_before)};
+  }
+
+  template <class W>
+  static JAXHEAP_INLINE W Lighter(W weight, W share, W before, W inverse) {
+    // Subtracting a small loss rounds once; the product would round three times.
+    return share < before ? Fma<true>(weight * share, inverse, weight) : weight * before * inverse;
+  }
+
+  template <class W>
+  static JAXHEAP_INLINE Mask<W> TinyWeight(W weight) {
+    return weight < PowerOfTwo<W, -kLargestExponent<W> / 3>();
+  }
+
+  // The last lane of one vector, and then all but the last of another.
+  struct Previous {
+    static constexpr int From(int lane) { return lane + kLanes<ScalarOf<R>> - 1; }
+  };
+
+  // Next, bit for bit, on a whole number of vectors of one matrix's rows. Only the sum of the
+  // energies has to go row by row.
+  template <bool kCareful>
+  JAXHEAP_INLINE void Piece(Column<N> column, int64_t top, int64_t rows, const R* weights,
+                            R* next_weights, Step<N>* steps) {
+    using V = Vector<R>;
+    const int64_t count = Min(kPiece, rows - top);
+    N entries[kPiece];
+    R afters[kPiece];
+    V after = Splat<V>(energy_), inverse = Splat<V>(inverse_), lightest = Splat<V>(1);
+    for (int64_t j = 0; j < count; j += 2) {
+      if (kCareful && StartsRun(rows, top + j)) EndRun(true);
+      JAXHEAP_UNROLL
+      for (int i = 0; i < 2; ++i) {
+        N y = entries[j + i] = column(top + j + i);
+        Add<kCareful>(weights[j + i] * Energy(y));
+        afters[j + i] = energy_;
+      }
+    }
+    for (int64_t j = 0; j < count; j += kLanes<R>) {
+      CellOf<N> y = LoadCell(entries + j);
+      const V weight = LoadVector(weights + j), earlier = inverse;
+      const V before = Shuffle<Previous>(after, LoadVector(afters + j));
+      after = LoadVector(afters + j);
+      inverse = 1 / after;
+      const V lighter = Lighter(weight, weight * Energy(y), before, inverse);
+      StoreVector(lighter, next_weights + j);
+      lightest = Min(lightest, lighter);
+      Step<CellOf<N>> step = StepFor(y, weight, Shuffle<Previous>(earlier, inverse));
+      StorePairs(step.gather, step.spread, reinterpret_cast<N*>(steps + j));
+    }
+    inverse_ = inverse[kLanes<R> - 1];
+    if (Any(TinyWeight(lightest))) lightest_ = 0;
+  }
+
+  N open_;
+  R pivot_energy_;
+  R high_, low_, energy_, inverse_, lightest_;
+};
+
+}  // namespace jaxheap::JAXHEAP_ISA

@@ -1,0 +1,125 @@
+// Turning a generator into the coefficients of its heap transform, on the weak path.
+//
+// With E_j² = Σ_{i≤j} |x_i|² and S_j = Σ_{i≤j} x̄_i z_i, the analytic form of M is
+//
+//     z'_j = (E_{j−1} / E_j) · (z_j − x_j S_{j−1} / E_{j−1}²),        z'_0 = S_last / E_last.
+//
+// The factor in front is the same for a whole row, so it is never applied: a row is stored as w,
+// with z = √weight · w, as in Gentleman's rotations without square roots. For the generator y, so
+// stored, a step is two multiply-adds per entry and one division per row:
+//
+//     S' = S + gather·w,    w' = w − spread·S,
+//     gather = weight·ȳ,    spread = y / E_{j−1}²,    weight' = weight · E_{j−1}² / E_j².
+//
+// That needs a pivot and weights that are not tiny. Otherwise the stage *rotates*,
+//
+//     S' = heap_gain·S + gather·w,    w' = row_gain·w − spread·S,
+//
+// which keeps S in range by powers of two, and brings the weights back to 1. Lanes that don't need
+// that get gains of exactly 1, so a matrix's result never depends on its neighbours.
+#pragma once
+
+#include "givens/fast_generate.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+template <class R>
+struct Gains {
+  R heap, row;
+};
+
+template <class N>
+struct Stage {
+  N open;   // S starts as open · (the pivot's row)
+  N close;  // the heap's row is close · S
+  Mask<RealOf<N>> careful_lanes;
+  bool rotates, careful;  // in any lane
+};
+
+// The phase that `kind` gives to a diagonal entry of R: T = diag(s, s·u)·M and G = diag(u, 1)·M.
+// M cancels any phase on the pivot's row. So the s·u that T leaves on the next row is only `owed`,
+// and is paid into the phase of the next pivot.
+template <class N>
+JAXHEAP_NOINLINE N TurnedPhase(char kind, N pivot, N& owed) {
+  N u = Phase(Mul(owed, pivot));
+  owed = kind == 'T' ? Times(u, Sign(u)) : One<N>();
+  return kind == 'T' ? FromReal<N>(Sign(u)) : u;
+}
+template <class N>
+JAXHEAP_INLINE N KindPhase(char kind, N pivot, N& owed) {
+  return kind == 'M' ? owed = One<N>() : TurnedPhase(kind, pivot, owed);
+}
+
+// The stages of one matrix (N an element), or of one matrix per lane (N a cell).
+template <class N>
+class Stages {
+ public:
+  using R = RealOf<N>;
+
+  JAXHEAP_INLINE Stages(Arena& arena, int64_t rows, int64_t count)
+      : rows_(rows),
+        count_(count),
+        stages_(arena.Take<Stage<N>>(count)),
+        steps_(arena.Take<Step<N>>(Offset(count, count + 1))),
+        gains_(arena.Take<Gains<R>>(Offset(count, count + 1))),
+        weights_(arena.Take<R>(rows)),
+        spare_weights_(arena.Take<R>(rows)) {}
+
+  int64_t rows() const { return rows_; }
+  int64_t count() const { return count_; }
+  const Stage<N>& operator[](int64_t k) const { return stages_[k]; }
+  const Step<N>* steps(int64_t k, int64_t row) const { return steps_ + Offset(k, row); }
+  const Gains<R>* gains(int64_t k, int64_t row) const { return gains_ + Offset(k, row); }
+
+  // For a caller that generates the stages itself.
+  Stage<N>& operator[](int64_t k) { return stages_[k]; }
+  Step<N>* steps(int64_t k, int64_t row) { return steps_ + Offset(k, row); }
+  R* weights() { return weights_; }
+  // Keeps the steps in the caller's memory from now on.
+  void Borrow(Step<N>* steps) { steps_ = steps; }
+  N& owed_phase() { return owed_; }
+
+  // False if stage k will not be careful, whatever its generator.
+  JAXHEAP_INLINE bool MayBeCareful(int64_t k) {
+    if (rows_ - k <= kShortColumn) return false;
+    if (AlwaysCareful(rows_, count_, k)) return true;
+    // Equal terms come from rows that no stage has changed yet. Their weight is still 1.
+    auto is_fresh = [&](int64_t j) JAXHEAP_LAMBDA { return weights_[j] == Splat<R>(1); };
+    return fresh_ = fresh_ && Any(ManyRows<R>(k, rows_, is_fresh));
+  }
+
+  // What a stored row must be multiplied by, after the stages generated so far.
+  JAXHEAP_INLINE R RowScale(int64_t row) const { return Sqrt(weights_[row]); }
+  // The phase that the last stage, if of kind T, owes to the row after its pivot.
+  N owed_phase() const { return owed_; }
+
+  JAXHEAP_INLINE void Reset() {
+    for (int64_t j = 0; j < rows_; ++j) weights_[j] = Splat<R>(1);
+    owed_ = One<N>();
+    fresh_ = true;
+  }
+
+  // Builds stage k from column(j), j ≥ k, the generator as stored. Returns the diagonal entry of R.
+  N Generate(int64_t k, char kind, Column<N> column);
+
+ private:
+  // Stage k has a step for each row below k.
+  JAXHEAP_INLINE int64_t Offset(int64_t k, int64_t row) const {
+    return k * (rows_ - 1) - (k * (k + 1) >> 1) + row - 1;
+  }
+
+  Mask<R> CarefulLanes(int64_t k, Column<N> column);
+  R Rotate(int64_t k, Column<N> column, Mask<R> unsafe, R safe_norm);
+
+  int64_t rows_, count_;
+  Stage<N>* stages_;
+  Step<N>* steps_;
+  Gains<R>* gains_;  // written, and so backed by real memory, only for stages that rotate
+  // These change with every stage, while other threads read those above: keep them a line apart.
+  alignas(64) R* weights_;
+  R* spare_weights_;
+  N owed_{};
+  bool fresh_ = true;  // whether many rows may still have a weight of 1
+};
+
+}  // namespace jaxheap::JAXHEAP_ISA

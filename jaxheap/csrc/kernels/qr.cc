@@ -1,4 +1,0 @@
-// The decomposition.
-#include "large/tall.h"
-
-JAXHEAP_KERNEL(QrProblem, Qr)

@@ -1,0 +1,117 @@
+// Views of matrices of cells, and the scratch memory that they are cut from.
+#pragma once
+
+#include "ffi/scratch.h"
+#include "simd/numbers.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+// A cell holds one entry of several matrices (the lanes layout), or neighbouring entries in a row
+// of one matrix (the strips layout).
+template <class Cell>
+struct Matrix {
+  Cell* data;
+  int64_t rows, width, stride;  // width and stride count cells
+
+  JAXHEAP_INLINE Cell* operator[](int64_t row) const { return data + row * stride; }
+  JAXHEAP_INLINE Matrix Rows(int64_t first, int64_t count) const {
+    return {data + first * stride, count, width, stride};
+  }
+  JAXHEAP_INLINE Matrix Cells(int64_t first, int64_t count) const {
+    return {data + first, rows, count, stride};
+  }
+  template <class Function>
+  JAXHEAP_INLINE void Update(const Function& function) const {
+    for (int64_t i = 0; i < rows; ++i) {
+      for (int64_t j = 0; j < width; ++j) (*this)[i][j] = function((*this)[i][j]);
+    }
+  }
+  JAXHEAP_INLINE void Clear() const {
+    if (stride == width) return (void)std::memset(data, 0, rows * width * sizeof(Cell));
+    for (int64_t i = 0; i < rows; ++i) std::memset((*this)[i], 0, width * sizeof(Cell));
+  }
+};
+
+template <class Cell>
+JAXHEAP_NOINLINE void Conjugate(Matrix<Cell> cells) {
+  if constexpr (kIsComplex<Cell>) cells.Update([](Cell x) JAXHEAP_LAMBDA { return Conj(x); });
+}
+
+// A matrix seen through any two strides: transposed, or backwards.
+template <class Item>
+struct View {
+  Item* data;
+  int64_t down, across;
+
+  View(Item* data, int64_t down, int64_t across) : data(data), down(down), across(across) {}
+  View(Matrix<Item> matrix) : View(matrix.data, matrix.stride, 1) {}
+  template <class Mutable, class = std::enable_if_t<std::is_same_v<const Mutable, Item>>>
+  View(const View<Mutable>& view) : View(view.data, view.down, view.across) {}
+  JAXHEAP_INLINE Item& operator()(int64_t i, int64_t j) const {
+    return data[i * down + j * across];
+  }
+  JAXHEAP_INLINE View From(int64_t i, int64_t j) const { return {&(*this)(i, j), down, across}; }
+  JAXHEAP_INLINE View Transposed() const { return {data, across, down}; }
+};
+
+// A row-major matrix with uninitialised memory of its own.
+template <class Item>
+struct Array : private Memory, View<Item> {
+  Array(int64_t rows, int64_t columns)
+      : Memory(rows * columns * sizeof(Item)),
+        View<Item>(reinterpret_cast<Item*>(Memory::data()), columns, 1) {}
+  using View<Item>::data;
+};
+
+// Hands out consecutive pieces of a block of memory. Given none, it only adds up their sizes.
+class Arena {
+ public:
+  explicit Arena(char* memory = nullptr) : memory_(memory) {}
+  size_t used() const { return used_; }
+  // Goes on after whatever a copy of this arena has handed out.
+  void Cover(const Arena& copy) { used_ = Max(used_, copy.used_); }
+
+  template <class Item>
+  JAXHEAP_INLINE Item* Take(int64_t count) {
+    return static_cast<Item*>(TakeBytes(count * sizeof(Item)));
+  }
+
+  template <class Cell>
+  JAXHEAP_INLINE Matrix<Cell> TakeMatrix(int64_t rows, int64_t width) {
+    const int64_t stride = Stride(rows, width, sizeof(Cell));
+    return {Take<Cell>(rows * stride), rows, width, stride};
+  }
+
+ private:
+  JAXHEAP_NOINLINE void* TakeBytes(int64_t bytes) {
+    const size_t start = used_;
+    used_ += CeilDiv(bytes, Memory::kAlignment) * Memory::kAlignment;
+    return memory_ ? memory_ + start : nullptr;
+  }
+
+  // Rows that lie a power of two apart would compete for a few cache sets, so those are padded.
+  static JAXHEAP_NOINLINE int64_t Stride(int64_t rows, int64_t width, int64_t cell) {
+    const bool pad = width * cell % 256 == 0 && rows * width * cell > 16384;
+    return width + (pad ? CeilDiv(64, cell) : 0);
+  }
+
+  char* memory_;
+  size_t used_ = 0;
+};
+
+// The size of a workspace whose constructor takes an Arena and `arguments`.
+template <class Workspace, class... Arguments>
+size_t BytesFor(const Arguments&... arguments) {
+  Arena arena;
+  Workspace{arena, arguments...};
+  return arena.used();
+}
+
+// One matrix of a buffer, or a null view if that is null.
+template <class E>
+View<const E> MatrixIn(const void* buffer, int64_t index, int64_t rows, int64_t columns) {
+  const E* data = static_cast<const E*>(buffer);
+  return {data ? data + index * rows * columns : data, columns, 1};
+}
+
+}  // namespace jaxheap::JAXHEAP_ISA

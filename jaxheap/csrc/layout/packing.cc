@@ -1,0 +1,158 @@
+
+#include "layout/packing.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+// kFull promises a matrix for each lane.
+template <bool kLoad, bool kFull, class T, class Scalar>
+static void MoveSquares(Scalar* buffer, int64_t pitch, int64_t count, Vector<T>* vectors,
+                        int64_t size) {
+  constexpr int kSide = kLanes<T>;
+  // Lanes take turns in memory, which hides the pattern from the hardware. Fetch the next group if
+  // it is small enough to wait in cache, and otherwise a little ahead in this one.
+  const int64_t group_bytes = kSide * pitch * sizeof(T);
+  const int64_t ahead = group_bytes <= 65536 ? Max<int64_t>(group_bytes, 2048) : 512;
+  int64_t offsets[kSide];
+  JAXHEAP_UNROLL
+  for (int lane = 0; lane < kSide; ++lane)
+    offsets[lane] = (kFull ? lane : Min<int64_t>(lane, count - 1)) * pitch;
+  for (int64_t next = 0; next < size; next += kSide) {
+    const int64_t at = Min(next, size - kSide);  // The last square may overlap the one before.
+    Scalar* const first = buffer + at;
+    Vector<T> square[kSide];
+    JAXHEAP_UNROLL
+    for (int i = 0; i < kSide; ++i)
+      square[i] = kLoad ? LoadVector(first + offsets[i]) : vectors[at + i];
+    if (next * sizeof(T) % 64 == 0) {
+      JAXHEAP_UNROLL
+      for (int i = 0; i < kSide; ++i) Prefetch(first + offsets[i], ahead);
+    }
+    Transpose<T>(square);
+    JAXHEAP_UNROLL
+    for (int i = 0; i < kSide; ++i) {
+      if constexpr (kLoad) {
+        vectors[at + i] = square[i];
+      } else {
+        StoreVector(square[i], first + offsets[i]);
+      }
+    }
+  }
+}
+
+template <bool kLoad, class T>
+JAXHEAP_NOINLINE void MoveLanes(std::conditional_t<kLoad, const T, T>* buffer, int64_t pitch,
+                                int64_t count, Vector<T>* vectors, int64_t size) {
+  constexpr int kSide = kLanes<T>;
+  if (size < kSide) {
+    for (int lane = 0; lane < kSide; ++lane) {
+      auto* matrix = buffer + Min<int64_t>(lane, count - 1) * pitch;
+      for (int64_t i = 0; i < size; ++i) {
+        if constexpr (kLoad) {
+          vectors[i][lane] = matrix[i];
+        } else {
+          matrix[i] = vectors[i][lane];
+        }
+      }
+    }
+    return;
+  }
+  if (count == kSide) return MoveSquares<kLoad, true, T>(buffer, pitch, count, vectors, size);
+  MoveSquares<kLoad, false, T>(buffer, pitch, count, vectors, size);
+}
+
+template <bool kLoad, class Cell, class Scalar>
+void MoveGroup(Scalar* buffer, Group group, const Matrix<Cell>& matrix) {
+  using V = RealOf<Cell>;
+  const int64_t row = matrix.width * (sizeof(Cell) / sizeof(V)), pitch = matrix.rows * row;
+  if (matrix.stride == matrix.width) {
+    return MoveLanes<kLoad, ScalarOf<V>>(buffer + group.first * pitch, pitch, group.count,
+                                         reinterpret_cast<V*>(matrix.data), pitch);
+  }
+  for (int64_t i = 0; i < matrix.rows; ++i) {
+    MoveLanes<kLoad, ScalarOf<V>>(buffer + group.first * pitch + i * row, pitch, group.count,
+                                  reinterpret_cast<V*>(matrix[i]), row);
+  }
+}
+
+// A strip's rows lie too far apart for the hardware to fetch them ahead.
+template <class E>
+JAXHEAP_INLINE void PrefetchLaterRow(const E* row, int64_t pitch, int64_t columns) {
+  constexpr int64_t kRowsAhead = 8, kPerCacheLine = 64 / sizeof(E);
+  const int64_t ahead = kRowsAhead * pitch * sizeof(E);
+  for (int64_t j = 0; j < columns; j += kPerCacheLine) Prefetch(row + j, ahead);
+  Prefetch(row + columns - 1, ahead);
+}
+
+// Where a strip has all of each row, a last cell that is partly filled may reach into later rows.
+// This is the number of rows from which it stays inside the matrix.
+template <class E>
+JAXHEAP_INLINE int64_t RowsWithRoom(int64_t rows, int64_t pitch, int64_t columns) {
+  const int64_t excess = -columns & (kLanes<RealOf<E>> - 1);
+  return pitch == columns && excess > 0 ? Max<int64_t>(rows - CeilDiv(excess, columns), 0) : 0;
+}
+
+template <class E>
+void LoadStrip(const E* from, int64_t pitch, int64_t columns, Matrix<CellOf<E>> strip) {
+  constexpr int kSide = kLanes<RealOf<E>>;
+  const int64_t whole = columns / kSide;
+  if (pitch == kSide && columns == kSide && strip.width == 1) {
+    for (int64_t i = 0; i < strip.rows; ++i) strip[i][0] = LoadCell(from + i * kSide);
+    return;
+  }
+  Vector<RealOf<E>> places;
+  for (int lane = 0; lane < kSide; ++lane) places[lane] = lane;
+  const auto used = places < Splat<decltype(places)>(columns % kSide);
+  int64_t i = 0;
+  for (const int64_t end = RowsWithRoom<E>(strip.rows, pitch, columns); i < end;
+       ++i, from += pitch) {
+    for (int64_t j = 0; j < whole; ++j) strip[i][j] = LoadCell(from + j * kSide);
+    strip[i][whole] = Select(used, LoadCell(from + whole * kSide), CellOf<E>());
+  }
+  for (; i < strip.rows; ++i, from += pitch) {
+    JAXHEAP_UNROLL
+    for (int j = 0; j < kMostCells; ++j) {
+      if (j < whole) strip[i][j] = LoadCell(from + j * kSide);
+    }
+    PrefetchLaterRow(from, pitch, columns);
+    if (whole < strip.width) strip[i][whole] = CellOf<E>();
+    for (int64_t j = whole * kSide; j < columns; ++j) SetEntry(strip[i], j, from[j]);
+  }
+}
+
+template <class E>
+void StoreStrip(Matrix<CellOf<E>> strip, int64_t columns, E* to, int64_t pitch) {
+  constexpr int kSide = kLanes<RealOf<E>>;
+  const int64_t whole = columns / kSide;
+  if (pitch == kSide && columns == kSide) {
+    for (int64_t i = 0; i < strip.rows; ++i) StoreCell(strip[i][0], to + i * kSide);
+    return;
+  }
+  int64_t i = 0;
+  for (const int64_t end = RowsWithRoom<E>(strip.rows, pitch, columns); i < end; ++i, to += pitch) {
+    for (int64_t j = 0; j < whole; ++j) StoreCell(strip[i][j], to + j * kSide);
+    StoreCell(strip[i][whole], to + whole * kSide);
+  }
+  for (; i < strip.rows; ++i, to += pitch) {
+    JAXHEAP_UNROLL
+    for (int j = 0; j < kMostCells; ++j) {
+      if (j < whole) StoreCell(strip[i][j], to + j * kSide);
+    }
+    PrefetchLaterRow(to, pitch, columns);
+    for (int64_t j = whole * kSide; j < columns; ++j) to[j] = GetEntry<E>(strip[i], j);
+  }
+}
+
+template void MoveLanes<true, float>(const float*, int64_t, int64_t, Floats*, int64_t);
+template void MoveLanes<true, double>(const double*, int64_t, int64_t, Doubles*, int64_t);
+template void MoveLanes<false, float>(float*, int64_t, int64_t, Floats*, int64_t);
+template void MoveLanes<false, double>(double*, int64_t, int64_t, Doubles*, int64_t);
+
+#define JAXHEAP_INSTANTIATE(E)                                                      \
+  template void MoveGroup<true>(const RealOf<E>*, Group, const Matrix<CellOf<E>>&); \
+  template void MoveGroup<false>(RealOf<E>*, Group, const Matrix<CellOf<E>>&);      \
+  template void LoadStrip(const E*, int64_t, int64_t, Matrix<CellOf<E>>);           \
+  template void StoreStrip<E>(Matrix<CellOf<E>>, int64_t, E*, int64_t);
+JAXHEAP_FOR_ELEMENTS(JAXHEAP_INSTANTIATE)
+#undef JAXHEAP_INSTANTIATE
+
+}  // namespace jaxheap::JAXHEAP_ISA

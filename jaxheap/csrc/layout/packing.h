@@ -1,0 +1,161 @@
+// Moving matrices between XLA's buffers and the two layouts. E is the element type in the buffers.
+#pragma once
+
+#include "layout/matrix.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+template <class T>
+JAXHEAP_INLINE Vector<T> LoadVector(const T* from) {
+  Vector<T> vector;
+  std::memcpy(&vector, from, sizeof vector);
+  return vector;
+}
+
+template <class T>
+JAXHEAP_INLINE void StoreVector(Vector<T> vector, T* to) {
+  std::memcpy(to, &vector, sizeof vector);
+}
+
+// In each run of kRun lanes, alternates blocks of kBlock lanes from one half of a's and b's run.
+template <class T, int kRun, int kBlock, int kHalf>
+struct Zip {
+  static constexpr int From(int lane) {
+    const int block = lane % kRun / kBlock;
+    return block % 2 * kLanes<T> + lane / kRun * kRun + kHalf * kRun / 2 + block / 2 * kBlock +
+           lane % kBlock;
+  }
+};
+
+template <int kPart>
+struct Unzip {
+  static constexpr int From(int lane) { return 2 * lane + kPart; }
+};
+
+// Transposes the kRun × kRun blocks of a square of vectors, taken as matrices of kBlock × kBlock
+// tiles, which stay as they are. Each round is a perfect shuffle.
+template <class T, int kRun, int kBlock>
+JAXHEAP_INLINE void TransposeTiles(Vector<T>* square) {
+  constexpr int kTiles = kRun / kBlock;
+  JAXHEAP_UNROLL
+  for (int round = 0; round < __builtin_ctz(kTiles); ++round) {
+    Vector<T> next[kLanes<T>];
+    JAXHEAP_UNROLL
+    for (int row = 0; row < kLanes<T>; ++row) {
+      const int tile = row % kRun / kBlock, from = row + (tile / 2 - tile) * kBlock;
+      const Vector<T> a = square[from], b = square[from + kRun / 2];
+      next[row] = tile % 2 ? Shuffle<Zip<T, kRun, kBlock, 1>>(a, b)
+                           : Shuffle<Zip<T, kRun, kBlock, 0>>(a, b);
+    }
+    JAXHEAP_UNROLL
+    for (int row = 0; row < kLanes<T>; ++row) square[row] = next[row];
+  }
+}
+
+// Shuffles are cheapest within 16 bytes, or of whole 16-byte blocks.
+template <class T>
+JAXHEAP_INLINE void Transpose(Vector<T>* square) {
+  constexpr int kBlock = 16 / sizeof(T);
+  TransposeTiles<T, kBlock, 1>(square);
+  if constexpr (kLanes<T> > kBlock) TransposeTiles<T, kLanes<T>, kBlock>(square);
+}
+
+// The matrices of a batch that share the lanes of a vector. Spare lanes repeat the last matrix.
+struct Group {
+  int64_t first, count;
+};
+
+// Moves `size` scalars of each matrix, which lie `pitch` apart, to or from `size` vectors.
+template <bool kLoad, class T>
+void MoveLanes(std::conditional_t<kLoad, const T, T>* buffer, int64_t pitch, int64_t count,
+               Vector<T>* vectors, int64_t size);
+
+template <bool kLoad, class Cell, class Scalar>
+void MoveGroup(Scalar* buffer, Group group, const Matrix<Cell>& matrix);
+
+// The lanes layout: a group of the buffer's matrices, which have the shape of `matrix`.
+template <class Cell>
+JAXHEAP_INLINE void LoadGroup(const void* buffer, Group group, Matrix<Cell> matrix) {
+  MoveGroup<true>(static_cast<const ScalarOf<RealOf<Cell>>*>(buffer), group, matrix);
+}
+
+template <class Cell>
+JAXHEAP_INLINE void StoreGroup(Matrix<Cell> matrix, Group group, void* buffer) {
+  MoveGroup<false>(static_cast<ScalarOf<RealOf<Cell>>*>(buffer), group, matrix);
+}
+
+template <class E>
+JAXHEAP_INLINE CellOf<E> LoadCell(const E* from) {
+  if constexpr (kIsComplex<E>) {
+    const auto* parts = reinterpret_cast<const RealOf<E>*>(from);
+    const auto low = LoadVector(parts), high = LoadVector(parts + kLanes<RealOf<E>>);
+    return {Shuffle<Unzip<0>>(low, high), Shuffle<Unzip<1>>(low, high)};
+  } else {
+    return LoadVector(from);
+  }
+}
+
+template <class E>
+JAXHEAP_INLINE void StoreCell(CellOf<E> cell, E* to) {
+  if constexpr (kIsComplex<E>) {
+    using T = RealOf<E>;
+    T* parts = reinterpret_cast<T*>(to);
+    StoreVector(Shuffle<Zip<T, kLanes<T>, 1, 0>>(cell.re, cell.im), parts);
+    StoreVector(Shuffle<Zip<T, kLanes<T>, 1, 1>>(cell.re, cell.im), parts + kLanes<T>);
+  } else {
+    StoreVector(cell, to);
+  }
+}
+
+// Stores the elements of two cells in turn.
+template <class E>
+JAXHEAP_INLINE void StorePairs(CellOf<E> first, CellOf<E> second, E* to) {
+  using T = RealOf<E>;
+  WhileConstant<2>([&](auto half) JAXHEAP_LAMBDA {
+    using Half = Zip<T, kLanes<T>, 1, half()>;
+    auto zip = [](auto a, auto b) JAXHEAP_LAMBDA { return Shuffle<Half>(a, b); };
+    StoreCell(PartByPart(zip, first, second), to + half() * kLanes<T>);
+    return true;
+  });
+}
+
+// The entry in a column of a row of cells. N is the cell itself in the lanes layout, and an
+// element in the strips layout.
+template <class N, class Cell>
+JAXHEAP_INLINE N GetEntry(const Cell* row, uint64_t column) {
+  if constexpr (std::is_same_v<N, Cell>) {
+    return row[column];
+  } else {
+    constexpr int kSide = kLanes<RealOf<N>>;
+    const auto* part = reinterpret_cast<const RealOf<N>*>(row + column / kSide) + column % kSide;
+    if constexpr (kIsComplex<N>) {
+      return {part[0], part[kSide]};
+    } else {
+      return part[0];
+    }
+  }
+}
+
+template <class N, class Cell>
+JAXHEAP_INLINE void SetEntry(Cell* row, uint64_t column, N value) {
+  if constexpr (std::is_same_v<N, Cell>) {
+    row[column] = value;
+  } else {
+    constexpr int kSide = kLanes<RealOf<N>>;
+    auto* part = reinterpret_cast<RealOf<N>*>(row + column / kSide) + column % kSide;
+    part[0] = Re(value);
+    if constexpr (kIsComplex<N>) part[kSide] = value.im;
+  }
+}
+
+// No strip or panel is wider than this.
+constexpr int kMostCells = 6;
+
+// The strips layout: `columns` columns of a matrix whose rows lie `pitch` apart, padded with zeros.
+template <class E>
+void LoadStrip(const E* from, int64_t pitch, int64_t columns, Matrix<CellOf<E>> strip);
+
+template <class E>
+void StoreStrip(Matrix<CellOf<E>> strip, int64_t columns, E* to, int64_t pitch);
+
+}  // namespace jaxheap::JAXHEAP_ISA

@@ -1,0 +1,111 @@
+// Whole rows of cells in either layout, for code that works on pairs of rows.
+#pragma once
+
+#include "layout/packing.h"
+#include "simd/reductions.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+// N is an entry: an element of a matrix that is alone, or a cell with one matrix in each lane.
+template <class N>
+struct Rows {
+  using R = RealOf<N>;
+  using Cell = Like<N, Vector<ScalarOf<R>>>;
+  static constexpr bool kAlone = kIsScalar<R>;
+  static constexpr int64_t kSpan = kAlone ? kLanes<ScalarOf<R>> : 1;  // columns to a cell
+
+  static JAXHEAP_INLINE int64_t CellAt(uint64_t column) { return column / kSpan; }
+  static JAXHEAP_INLINE int64_t Width(int64_t columns) { return CellAt(columns + kSpan - 1); }
+  static JAXHEAP_NOINLINE Matrix<Cell> Take(Arena& arena, int64_t rows, int64_t columns) {
+    return arena.TakeMatrix<Cell>(rows, Width(columns));
+  }
+
+  // One row of a matrix that is alone, from the cell that holds column `first`, padded with zeros.
+  static JAXHEAP_NOINLINE void LoadRow(const N* from, int64_t first, int64_t columns, Cell* to) {
+    const int64_t whole = CellAt(columns);
+    for (int64_t c = CellAt(first); c < whole; ++c) to[c] = LoadCell(from + c * kSpan);
+    if (whole * kSpan < columns) to[whole] = Cell();
+    for (int64_t j = whole * kSpan; j < columns; ++j) SetEntry(to, j, from[j]);
+  }
+
+  // Likewise, with zeros before column `first`.
+  static JAXHEAP_NOINLINE void StoreRow(const Cell* from, int64_t first, int64_t columns, N* to) {
+    const int64_t whole = CellAt(columns);
+    for (int64_t c = CellAt(first); c < whole; ++c) StoreCell(from[c], to + c * kSpan);
+    for (int64_t j = whole * kSpan; j < columns; ++j) to[j] = GetEntry<N>(from, j);
+    if (first > 0) std::memset(to, 0, Min(first, columns) * sizeof(N));
+  }
+
+  static JAXHEAP_INLINE void ClearBefore(int64_t column, Cell* row, int64_t first_cell = 0) {
+    for (int64_t c = first_cell; c < CellAt(column); ++c) row[c] = Cell();
+    for (int64_t j = CellAt(column) * kSpan; j < column; ++j) SetEntry(row, j, N());
+  }
+
+  // The buffer's matrices have the rows of `matrix`, and `columns` columns. Entries more than
+  // `band` below the diagonal are taken as zero, here and in Store.
+  static JAXHEAP_NOINLINE void Load(const void* buffer, Group group, int64_t columns,
+                                    Matrix<Cell> matrix, int64_t band = kFull) {
+    if constexpr (!kAlone) LoadGroup(buffer, group, matrix);
+    for (int64_t i = 0; i < matrix.rows; ++i) {
+      const int64_t first = First(i, band, columns);
+      if constexpr (kAlone) {
+        const N* from = static_cast<const N*>(buffer) + (group.first * matrix.rows + i) * columns;
+        LoadRow(from, first, columns, matrix[i]);
+      }
+      ClearBefore(first, matrix[i]);
+    }
+  }
+
+  static JAXHEAP_NOINLINE void Store(Matrix<Cell> matrix, int64_t columns, Group group,
+                                     void* buffer, int64_t band = kFull) {
+    for (int64_t i = 0; i < matrix.rows; ++i) {
+      if constexpr (kAlone) {
+        N* to = static_cast<N*>(buffer) + (group.first * matrix.rows + i) * columns;
+        StoreRow(matrix[i], First(i, band, columns), columns, to);
+      } else {
+        ClearBefore(First(i, band, columns), matrix[i]);
+      }
+    }
+    if constexpr (!kAlone) StoreGroup(matrix, group, buffer);
+  }
+
+  // These work on the cells from `first` up to `end`.
+  static JAXHEAP_NOINLINE void Scale(const N& factor, Cell* row, int64_t first, int64_t end) {
+    Cell spread = Broadcast<Cell>(factor);
+    for (int64_t c = first; c < end; ++c) row[c] = Mul(spread, row[c]);
+  }
+
+  // y += factor·x
+  static JAXHEAP_INLINE void Add(N factor, const Cell* x, Cell* y, int64_t first, int64_t end) {
+    Cell spread = Broadcast<Cell>(factor);
+    for (int64_t c = first; c < end; ++c) y[c] = MulAdd(spread, x[c], y[c]);
+  }
+
+  // Σ x̄·y
+  static JAXHEAP_INLINE N Dot(const Cell* x, const Cell* y, int64_t first, int64_t end) {
+    Cell even = Cell(), odd = Cell();
+    for (; first + 1 < end; first += 2) {
+      even = MulAdd<false, true>(x[first], y[first], even);
+      odd = MulAdd<false, true>(x[first + 1], y[first + 1], odd);
+    }
+    if (first < end) even = MulAdd<false, true>(x[first], y[first], even);
+    return Total(Plus(even, odd));
+  }
+
+  // The sum of the entries of a row that share a cell.
+  static JAXHEAP_INLINE N Total(Cell cell) {
+    if constexpr (kAlone) {
+      return SumOfLanes(cell);
+    } else {
+      return cell;
+    }
+  }
+
+ private:
+  static constexpr int64_t kFull = std::numeric_limits<int64_t>::max();
+  static JAXHEAP_INLINE int64_t First(int64_t row, int64_t band, int64_t columns) {
+    return Min(Max<int64_t>(row - band, 0), columns);
+  }
+};
+
+}  // namespace jaxheap::JAXHEAP_ISA

@@ -1,0 +1,143 @@
+// The shortest least-squares solution at any rank, from the other kernels. factor_with_pivoting in
+// _engines/systems.py has the same steps.
+
+#include "apply_q/problem.h"
+#include "blas/problem.h"
+#include "layout/chooser.h"
+#include "lstsq/problem.h"
+#include "pivoted_qr/problem.h"
+#include "qr/problem.h"
+#include "simd/run.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+namespace {
+
+// Some matrices of the batch, few enough for their factors to stay in cache.
+template <class E>
+class Piece {
+ public:
+  Piece(const ShortestProblem& p, Group group)
+      : p_(p),
+        first_(group.first),
+        count_(group.count),
+        n_(p.n),
+        k_(Min(p.m, p.n)),
+        columns_(p.columns),
+        r_(count_ * k_, n_),
+        projected_(count_ * k_, columns_),
+        order_(count_ * 2, n_),
+        ranks_(1, count_) {}
+
+  void Run(const Pool& pool) const {
+    const E* a = static_cast<const E*>(p_.a) + first_ * p_.m * n_;
+    const E* b = static_cast<const E*>(p_.b) + first_ * p_.m * columns_;
+    RunKernel<E>(PivotedProblem{count_, p_.m, n_, k_, a, r_.data, nullptr, nullptr, nullptr,
+                                order_.data, columns_, b, projected_.data},
+                 pool);
+    int64_t full = 0;
+    for (int64_t i = 0; i < count_; ++i) full += (ranks_(0, i) = Rank(i)) == n_;
+    const Array<E> y(count_ * n_, columns_);
+    if (full > 0) {
+      RunKernel<E>(TriangularProblem{count_, n_, columns_, false, r_.data, projected_.data, y.data},
+                   pool);
+      Store(y, false);
+    }
+    if (full < count_) {
+      SolveTrapezoids(y, pool);
+      Store(y, true);
+    }
+  }
+
+ private:
+  RealOf<E> Tolerance(int64_t index) const {
+    return Re(static_cast<const E*>(p_.rtol)[first_ + index]);
+  }
+
+  int64_t Rank(int64_t index) const {
+    const View<E> r = r_.From(index * k_, 0);
+    const auto limit = Tolerance(index) * Re(r(0, 0));
+    int64_t rank = 0;
+    while (rank < k_ && Re(r(rank, rank)) > limit) ++rank;
+    return rank;
+  }
+
+  static int64_t Flip(int64_t place, int64_t rank) {
+    return place < rank ? rank - 1 - place : place;
+  }
+
+  // With J for Flip and (J·R·J)ᴴ = ZU, finds y = Z·U⁻ᴴ·J·Qᴴb.
+  void SolveTrapezoids(View<E> y, const Pool& pool) const {
+    const Array<E> t(count_ * n_, k_), u(count_ * k_, k_), generators(count_ * n_, k_);
+    const Array<E> c(count_ * k_, columns_), solved(count_ * k_, columns_),
+        z(count_ * n_, columns_);
+    for (int64_t index = 0; index < count_; ++index) {
+      const int64_t rank = ranks_(0, index);
+      for (int64_t i = 0; i < k_; ++i) {
+        const int64_t from = index * k_ + Flip(i, rank);
+        for (int64_t j = 0; j < n_; ++j) {
+          t(index * n_ + j, i) = i < rank ? Conj(r_(from, Flip(j, rank))) : E();
+        }
+        for (int64_t j = 0; j < columns_; ++j) {  // A NaN in a dropped row still shows.
+          c(index * k_ + i, j) = Times(projected_(from, j), i < rank);
+        }
+      }
+    }
+    RunKernel<E>(QrProblem{count_, n_, k_, k_, nullptr, t.data, u.data, nullptr, generators.data},
+                 pool);
+    for (int64_t index = 0; index < count_; ++index) {
+      for (int64_t i = ranks_(0, index); i < k_; ++i) u(index * k_ + i, i) = One<E>();
+    }
+    RunKernel<E>(TriangularProblem{count_, k_, columns_, true, u.data, c.data, solved.data}, pool);
+    std::memset(z.data, 0, count_ * n_ * columns_ * sizeof(E));
+    for (int64_t index = 0; index < count_; ++index) {
+      std::memcpy(&z(index * n_, 0), &solved(index * k_, 0), k_ * columns_ * sizeof(E));
+    }
+    RunKernel<E>(ApplyProblem{count_, n_, k_, columns_, false, generators.data, z.data, y.data},
+                 pool);
+  }
+
+  // Puts the rows of y in their places, for the matrices that lack full column rank or the others.
+  void Store(View<E> y, bool deficient) const {
+    for (int64_t index = 0; index < count_; ++index) {
+      const int64_t rank = ranks_(0, index);
+      if ((rank < n_) != deficient) continue;
+      bool finite = Tolerance(index) >= 0;
+      for (int64_t i = 0; i < k_; ++i) {
+        const E* row = &r_(index * k_ + i, 0);
+        for (int64_t j = i; j < n_; ++j) finite &= Energy(Minus(row[j], row[j])) == 0;
+      }
+      const E nan = FromReal<E>(std::numeric_limits<RealOf<E>>::quiet_NaN());
+      E* x = static_cast<E*>(p_.result) + (first_ + index) * n_ * columns_;
+      for (int64_t i = 0; i < n_; ++i) {
+        const View<E> digits = order_.From(2 * index, deficient ? Flip(i, rank) : i);
+        const int64_t high = Re(digits(0, 0)), low = Re(digits(1, 0));
+        E* row = x + (high * kIndexBase + low) * columns_;
+        for (int64_t j = 0; j < columns_; ++j) row[j] = finite ? y(index * n_ + i, j) : nan;
+      }
+    }
+  }
+
+  const ShortestProblem p_;
+  const int64_t first_, count_, n_, k_, columns_;
+  const Array<E> r_, projected_, order_;
+  const Array<int64_t> ranks_;
+};
+
+template <class E>
+void Shortest(const ShortestProblem& p, const Pool& pool) {
+  if (p.batch == 0) return;
+  const Costs<E> costs(p.batch, p.m, Min(p.m, p.n), p.n + p.columns);
+  const int64_t groups = 1 + static_cast<int64_t>(60e3 / costs.group);
+  const int64_t size = costs.prefer_lanes ? groups * Costs<E>::kSize : 1;
+  const int64_t pieces = CeilDiv(p.batch, size);
+  const Team team =
+      ShareOut(pool, pieces, costs.prefer_lanes ? groups * costs.group : costs.matrix);
+  ParallelFor(team.across, pieces, 0, [&](int64_t piece, char*) {
+    Piece<E>(p, {piece * size, Min(size, p.batch - piece * size)}).Run(team.within);
+  });
+}
+
+}  // namespace
+}  // namespace jaxheap::JAXHEAP_ISA
+
+JAXHEAP_KERNEL(ShortestProblem, Shortest)

@@ -1,0 +1,131 @@
+// Solving one larger system. The stages of A take [A B] to [R QᴴB], and are then forgotten.
+#pragma once
+
+#include "lstsq/equilibration.h"
+#include "lstsq/problem.h"
+#include "qr/direct.h"
+#include "rank/single.h"
+#include "simd/run.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+template <class E>
+class LargeSolve {
+ public:
+  using Cell = CellOf<E>;
+  using T = RealOf<E>;
+
+  LargeSolve(const SolveProblem& p, int64_t index)
+      : m_(p.m),
+        n_(p.n),
+        columns_(p.columns),
+        width_(n_ + columns_),
+        a_(static_cast<const E*>(p.a) + index * m_ * n_, n_, 1),
+        b_(static_cast<const E*>(p.b) + index * m_ * columns_, columns_, 1),
+        x_(static_cast<E*>(p.result) + index * n_ * columns_),
+        r_(n_ + 1, width_) {}
+
+  void Run(const Pool& pool) const {
+    // With more columns in B, a QR of [A B] would let one of them spoil the others.
+    if (columns_ == 1 && IsVeryTall(m_, width_)) {
+      EliminateInBlocks(pool);
+    } else if (m_ >= Max<int64_t>(1024, 8 * n_)) {
+      // The stages of a tall matrix take twice its memory, and those of a half stay nearer in
+      // cache.
+      Eliminate(0, m_ / 2, pool);
+      Eliminate(m_ / 2, m_, pool);
+    } else {
+      Eliminate(0, m_, pool);
+    }
+    if (LacksFullRank<E>(r_, n_, m_, pool)) {
+      const E nan = FromReal<E>(std::numeric_limits<T>::quiet_NaN());
+      for (int64_t i = 0; i < n_ * columns_; ++i) x_[i] = nan;
+      return;
+    }
+    for (int64_t i = 0; i < n_; ++i)
+      std::memcpy(x_ + i * columns_, &r_(i, n_), columns_ * sizeof(E));
+    Substitution<E>(r_.data, width_, n_, false).Run(x_, x_, columns_, pool);
+  }
+
+ private:
+  // The decomposition knows best how to cut up a very tall matrix.
+  void EliminateInBlocks(const Pool& pool) const {
+    const Array<E> both(m_, width_);
+    for (int64_t i = 0; i < m_; ++i) {
+      std::memcpy(&both(i, 0), &a_(i, 0), n_ * sizeof(E));
+      both(i, n_) = b_(i, 0);
+    }
+    RunKernel<E>(QrProblem{1, m_, width_, width_, nullptr, both.data, r_.data, nullptr, nullptr},
+                 pool);
+  }
+
+  // Takes in the rows from `top` to `bottom`, below the [R QᴴB] of any rows before them.
+  JAXHEAP_NOINLINE void Eliminate(int64_t top, int64_t bottom, const Pool& pool) const {
+    const int64_t kept = top > 0 ? n_ : 0, rows = kept + bottom - top;
+    const bool rescales = m_ == n_ && !IsEven();
+    const Array<T> scales(1, rescales ? n_ : 0);
+    if (rescales) FindEquationScales<E>(a_, n_, Array<Bits<T>>(4, n_).data, scales.data);
+
+    const Memory memory(BytesFor<Stages<E>>(rows, n_));
+    Arena arena(memory.data());
+    Stages<E> stages(arena, rows, n_);
+    stages.Reset();
+    SharedProgress progress;
+    const Partition<E, Cell> strips(width_);
+    ParallelFor(
+        pool, strips.count, rows * strips.width * sizeof(Cell), [&](int64_t task, char* scratch) {
+          const Strip<Cell> strip = StripIn(scratch, rows, strips, task);
+          LoadStrip<E>(&r_(0, strip.first), width_, strip.end - strip.first,
+                       strip.cells.Rows(0, kept));
+          Load(top, {strip.cells.Rows(kept, rows - kept), strip.first, strip.end});
+          for (int64_t i = 0; rescales && i < m_; ++i) {
+            const auto scale = Splat<Vector<T>>(scales(0, i));
+            strip.cells.Rows(i, 1).Update([&](Cell x) JAXHEAP_LAMBDA { return Times(x, scale); });
+          }
+          auto discard = [](int64_t, int64_t, E) {};
+          EliminateStrip(stages, strip, nullptr, n_, progress,
+                         static_cast<decltype(&discard)>(nullptr));
+          StoreStrip(strip.cells.Rows(0, n_), strip.end - strip.first, &r_(0, strip.first), width_);
+        });
+  }
+
+  void Load(int64_t top, Strip<Cell> strip) const {
+    const int64_t count = strip.end - strip.first, own = Min(n_ - strip.first, count);
+    if (own <= 0) return LoadStrip(&b_(top, -own), columns_, count, strip.cells);
+    const int64_t cells = CeilDiv(own, kLanes<T>);
+    LoadStrip(&a_(top, strip.first), n_, own, strip.cells.Cells(0, cells));
+    for (int64_t i = 0; own < count && i < strip.cells.rows; ++i) {
+      for (int64_t c = cells; c < strip.cells.width; ++c) strip.cells[i][c] = Cell();
+      for (int64_t j = own; j < count; ++j) SetEntry(strip.cells[i], j, b_(top + i, j - own));
+    }
+  }
+
+  // Whether the rows are alike in size, and the columns too. Scaling would then gain nothing.
+  bool IsEven() const {
+    using V = Vector<T>;
+    if (n_ < kLanes<T>) return false;
+    const int64_t cells = CeilDiv(n_, kLanes<T>);
+    const Array<V> columns(1, cells);
+    auto larger = [](V x, V y) JAXHEAP_LAMBDA { return Max(x, y); };
+    T least = std::numeric_limits<T>::infinity(), most = 0;
+    for (int64_t i = 0; i < n_; ++i) {
+      V row = V();
+      for (int64_t c = 0; c < cells; ++c) {
+        const V size = Magnitude(LoadCell(&a_(i, Min(c * kLanes<T>, n_ - kLanes<T>))));
+        row = Max(row, size);
+        columns(0, c) = i == 0 ? size : Max(columns(0, c), size);
+      }
+      least = Min(least, FoldLanes(row, larger));
+      most = Max(most, FoldLanes(row, larger));
+    }
+    for (int64_t c = 0; c < cells; ++c) least = Min(least, -FoldLanes(-columns(0, c), larger));
+    return most / 4 <= least;
+  }
+
+  const int64_t m_, n_, columns_, width_;
+  const View<const E> a_, b_;
+  E* const x_;
+  const Array<E> r_;
+};
+
+}  // namespace jaxheap::JAXHEAP_ISA

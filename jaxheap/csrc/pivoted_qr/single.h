@@ -1,0 +1,142 @@
+// The decomposition with pivoting of one larger matrix, in the strips layout.
+#pragma once
+
+#include <vector>
+
+#include "pivoted_qr/common.h"
+#include "pivoted_qr/permutations.h"
+#include "qr/single.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+// For each step in turn, runs lead(step) and then follow(step, part) on every part. A thread starts
+// with the same part each time, whose data are in its cache, and then takes any that are left. So
+// nobody waits for a thread that has not started.
+template <class Lead, class Follow>
+void InLockstep(const Pool& pool, int64_t steps, const Lead& lead, const Follow& follow) {
+  struct alignas(64) Counter {
+    std::atomic<int64_t> value{0};
+  };
+  const int64_t parts = pool.threads;
+  std::vector<Counter> claimed(parts);
+  Counter led, followed;
+  lead(0);
+  led.value = 1;
+  ParallelFor(pool, parts, 0, [&](int64_t own, char*) {
+    for (int64_t step = 0; (step = WaitFor(led.value, step + 1) - 1) < steps; ++step) {
+      for (int64_t i = 0; i < parts; ++i) {
+        const int64_t part = (own + i) % parts;
+        int64_t expected = step;
+        if (!claimed[part].value.compare_exchange_strong(expected, step + 1)) continue;
+        follow(step, part);
+        if (++followed.value < (step + 1) * parts) continue;
+        if (step + 1 < steps) lead(step + 1);
+        led.value = step + 2;
+      }
+    }
+  });
+}
+
+template <class E>
+class StripsPivoted {
+ public:
+  using Cell = CellOf<E>;
+  using T = RealOf<E>;
+
+  StripsPivoted(Arena& arena, const PivotedProblem& problem)
+      : p_(problem),
+        elimination_(arena, p_.m, p_.n, p_.tie),
+        classes_(arena.Take<Bits<T>>(p_.Sorts() ? p_.m : 0)),
+        rows_(arena.Take<int64_t>(p_.Sorts() ? p_.m : 0)) {
+    const int64_t width = CeilDiv(p_.n, kLanes<T>), stride = Min<int64_t>(width, kStripCells<Cell>);
+    a_ = {nullptr, p_.m, width, stride, p_.m * stride};
+    a_.data = arena.Take<Cell>(a_.strips() * a_.pitch);
+  }
+
+  void Run(int64_t index, const Pool& pool) {
+    const int64_t k = elimination_.stages().count();
+    Load(index);
+    elimination_.Start(a_);
+    const View<E> kept(Item(p_.generators, index, p_.m, k), k, 1);
+    // The threads meet at every stage, so each needs a fair amount to do in between.
+    Pool threads = pool;
+    const int64_t cells = p_.m * a_.width * (kIsComplex<E> ? 3 : 1);
+    threads.threads = Max<int64_t>(Min(Min(pool.threads, a_.strips()), cells / kCellsPerThread), 1);
+    InLockstep(
+        threads, k, [&](int64_t stage) { elimination_.Generate(stage, kept); },
+        [&](int64_t stage, int64_t part) { elimination_.Pass(stage, part, threads.threads); });
+    elimination_.Finish(p_.r_rows);
+
+    E* r = Item(p_.r, index, p_.r_rows, p_.n);
+    for (int64_t first = 0; first < p_.n; first += kStripColumns) {
+      StoreStrip(a_.From(first / kLanes<T>).Rows(0, p_.r_rows), Min(kStripColumns, p_.n - first),
+                 r + first, p_.n);
+    }
+    StoreOrder<E>(p_.columns, index, p_.n, [&](int64_t j) { return elimination_.order()[j]; });
+    if (p_.b) Project(index, pool);
+    if (p_.q) FormQ(Item(p_.q, index, p_.m, p_.r_rows), pool);
+  }
+
+ private:
+  static constexpr int64_t kStripColumns = kStripCells<Cell> * kLanes<T>, kCellsPerThread = 6000;
+
+  static E* Item(void* buffer, int64_t index, int64_t rows, int64_t columns) {
+    return buffer ? static_cast<E*>(buffer) + index * rows * columns : nullptr;
+  }
+
+  void Load(int64_t index) {
+    const E* a = static_cast<const E*>(p_.a) + index * p_.m * p_.n;
+    reordered_ = p_.Sorts() && ClassifyRows<E>({a, p_.n, 1}, p_.m, p_.n, classes_);
+    if (reordered_) SortRows<T>(classes_, 1, p_.m, rows_);
+    if (p_.rows)
+      StoreOrder<E>(p_.rows, index, p_.m, [&](int64_t i) { return reordered_ ? rows_[i] : i; });
+    for (int64_t first = 0; first < p_.n; first += kStripColumns) {
+      LoadInOrder(a + first, p_.n, Min(kStripColumns, p_.n - first), a_.From(first / kLanes<T>));
+    }
+  }
+
+  void LoadInOrder(const E* from, int64_t pitch, int64_t columns, Matrix<Cell> cells) const {
+    if (!reordered_) return LoadStrip(from, pitch, columns, cells);
+    // The order is stable, so neighbouring rows tend to stay together.
+    for (int64_t top = 0, bottom = 1; top < p_.m; top = bottom++) {
+      while (bottom < p_.m && rows_[bottom] == rows_[bottom - 1] + 1) ++bottom;
+      LoadStrip(from + rows_[top] * pitch, pitch, columns, cells.Rows(top, bottom - top));
+    }
+  }
+
+  void Project(int64_t index, const Pool& pool) const {
+    const int64_t pitch = p_.b_columns;
+    const E* b = static_cast<const E*>(p_.b) + index * p_.m * pitch;
+    E* projected = Item(p_.projected, index, p_.r_rows, pitch);
+    const Partition<E, Cell> strips(pitch);
+    ParallelFor(
+        pool, strips.count, p_.m * strips.width * sizeof(Cell), [&](int64_t task, char* scratch) {
+          const Strip<Cell> strip = StripIn(scratch, p_.m, strips, task);
+          const int64_t columns = strip.end - strip.first;
+          LoadInOrder(b + strip.first, pitch, columns, strip.cells);
+          ApplyToStrip(elimination_.stages(), strip.cells, /*adjoint=*/true);
+          StoreStrip(strip.cells.Rows(0, p_.r_rows), columns, projected + strip.first, pitch);
+        });
+  }
+
+  void FormQ(E* q, const Pool& pool) const {
+    const Partition<E, Cell> strips(p_.r_rows);
+    ParallelFor(pool, strips.count, p_.m * strips.width * sizeof(Cell),
+                [&](int64_t task, char* scratch) {
+                  // The later strips take longer, so they start first.
+                  const Strip<Cell> strip = StripIn(scratch, p_.m, strips, strips.count - 1 - task);
+                  strip.cells.Clear();
+                  FormStrip(elimination_.stages(), strip);
+                  StoreStrip(strip.cells, strip.end - strip.first, q + strip.first, p_.r_rows);
+                });
+  }
+
+  const PivotedProblem p_;
+  PivotedElimination<E> elimination_;
+  Bits<T>* const classes_;
+  int64_t* const rows_;
+  StripedMatrix<Cell> a_;
+  bool reordered_ = false;
+};
+
+}  // namespace jaxheap::JAXHEAP_ISA

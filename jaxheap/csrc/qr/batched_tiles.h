@@ -1,0 +1,228 @@
+// The reduced QR in the lanes layout, a few rows at a time. A tile of the matrix stays in registers
+// while it meets every stage, and it is the running sums that pass by. So the matrix is read once,
+// however tall it is. The arithmetic is that of decompose.h, bit for bit.
+//
+// Tiles are counted from the bottom right, so the first ones may reach outside the matrix. A row
+// above a stage's pivot has a step of zeros, and the pivot's step gathers it into sums of zero.
+#pragma once
+
+#include "givens/fast_stages.h"
+#include "layout/scaling.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+// A tile takes 16 of AVX-512's 32 registers. The smaller ones that fit AVX2 gain nothing.
+constexpr bool kHasTiles = kManyRegisters;
+
+template <class Cell>
+class TiledQr {
+ public:
+  using V = RealOf<Cell>;
+
+  TiledQr(Arena& arena, int64_t m, int64_t n)
+      : m_(m),
+        n_(n),
+        count_(Min(m, n)),
+        steps_(arena.Take<Step<Cell>>((m - Start(m, kRows)) * count_)),
+        sums_(arena.Take<Cell>((n - Start(n, kColumns)) * count_)),
+        walks_(arena.Take<Walk<Cell>>(count_)),
+        pivots_(arena.Take<Cell>(count_)),
+        closes_(arena.Take<Cell>(count_)),
+        units_(arena.Take<V>(n)),
+        inverses_(arena.Take<V>(n)),
+        highs_(arena.Take<Cell>(n - Start(n, kColumns))) {}
+
+  // Takes A to R in place. Gives up, with A spoilt, if a stage has to rotate, or if one after the
+  // first may have to be careful.
+  JAXHEAP_NOINLINE bool Eliminate(Matrix<Cell> a, const char* kinds) {
+    for (int64_t first = 0; first < n_; first += kWidestStrip) {
+      const int64_t width = Min<int64_t>(kWidestStrip, n_ - first);
+      if (FindScales(a.Cells(first, width), units_ + first, inverses_ + first)) continue;
+      for (int64_t c = first; c < first + width; ++c) units_[c] = inverses_[c] = Splat<V>(1);
+    }
+    steps_end_ = steps_;
+    fresh_rows_ = V();
+    for (int64_t c = 0; c < n_ - Start(n_, kColumns); ++c) highs_[c] = Cell();
+    for (int64_t top = Start(m_, kRows); top < m_; top += kRows) {
+      top < count_ ? EliminateRows<true>(a, top) : EliminateRows<false>(a, top);
+      steps_end_ += kRows * StagesAt(top);
+    }
+
+    const int64_t n = n_, count = count_;
+    Mask<V> unsafe = fresh_rows_ > Splat<V>(kShortColumn);
+    Cell owed = One<Cell>();
+    for (int64_t k = 0; k < count; ++k) {
+      unsafe |= walks_[k].Unsafe();
+      const V norm = walks_[k].Norm();
+      Cell phase = KindPhase(kinds ? kinds[k] : 'M', pivots_[k], owed);
+      closes_[k] = Times(phase, walks_[k].InverseNorm());
+      a[k][k] = Times(Times(phase, norm), units_[k]);
+    }
+    const Cell* const closes = closes_;
+    for (int64_t c = 0; c < n; ++c) {
+      const int64_t padded = c - Start(n, kColumns), own = padded % kColumns;
+      const Cell* sums = sums_ + (padded - own) * count + own;
+      const V unit = units_[c];
+      for (int64_t k = 0; k < Min(c, count); ++k) {
+        Cell sum = k == 0 ? Plus(highs_[padded], sums[0]) : sums[k * kColumns];
+        a[k][c] = Times(Mul(closes[k], sum), unit);
+      }
+      for (int64_t k = c + 1; k < count; ++k) a[k][c] = Cell();
+    }
+    return !Any(unsafe);
+  }
+
+  // Writes the reduced Q, by running the stages backwards over the identity.
+  JAXHEAP_NOINLINE void FormQ(Matrix<Cell> q) {
+    const int64_t count = count_;
+    const Step<Cell>* steps = steps_end_;
+    for (int64_t top = m_ - kRows; top > -kRows; top -= kRows) {
+      steps -= kRows * StagesAt(top);
+      Cell* sums = sums_;
+      for (int64_t left = Start(count, kColumns); left < count; left += kColumns) {
+        const int64_t right = left + kColumns;
+        if (top + kRows == m_) {
+          for (int64_t i = 0; i < right * kColumns; ++i) sums[i] = Cell();
+          for (int64_t k = Max<int64_t>(left, 0); k < right; ++k) {
+            sums[k * kColumns + k - left] = Conj(closes_[k]);
+          }
+        }
+        Tile tile;
+        ForEachEntry([&](int r, int c) JAXHEAP_LAMBDA { tile[r][c] = Cell(); });
+        for (int64_t k = Min(right, top + kRows) - 1; k >= 0; --k) {
+          Pass<true>(tile, steps + k * kRows, sums + k * kColumns, false);
+        }
+        ForEachEntry([&](int r, int c) JAXHEAP_LAMBDA {
+          if (top + r >= 0 && left + c >= 0) q[top + r][left + c] = tile[r][c];
+        });
+        sums += count * kColumns;
+      }
+    }
+  }
+
+ private:
+  static constexpr int kRows = 4, kColumns = kIsComplex<Cell> ? 2 : 4;
+  using Tile = Cell[kRows][kColumns];
+
+  // Where the first tile starts: at zero, or before it.
+  static int64_t Start(int64_t size, int side) { return size - CeilDiv(size, side) * side; }
+  // The number of stages that the rows of a tile meet.
+  int64_t StagesAt(int64_t top) const { return Min(top + kRows, count_); }
+
+  template <class Body>
+  static JAXHEAP_INLINE void ForEachEntry(const Body& body) {
+    JAXHEAP_UNROLL
+    for (int t = 0; t < kRows * kColumns; ++t) body(t / kColumns, t % kColumns);
+  }
+
+  // One stage, or its adjoint, on a tile's columns from kFirst. step_of(r) is the step of row r.
+  // The sums wait in `saved` between tiles; the stage's first tile finds none there.
+  // With kSplit they have high parts too, as in a careful stage.
+  template <bool kAdjoint, int kFirst, bool kSplit = false, class StepOf>
+  static JAXHEAP_INLINE void Pass(Tile& tile, const StepOf& step_of, Cell* saved, bool first,
+                                  const Cell* highs = nullptr) {
+    Cell sums[kColumns];
+    JAXHEAP_UNROLL
+    for (int c = kFirst; c < kColumns; ++c) sums[c] = first ? Cell() : saved[c];
+    JAXHEAP_UNROLL
+    for (int i = 0; i < kRows; ++i) {
+      const int r = kAdjoint ? kRows - 1 - i : i;
+      Step<Cell> step = step_of(r);
+      Cell in = kAdjoint ? step.spread : step.gather, out = kAdjoint ? step.gather : step.spread;
+      JAXHEAP_UNROLL
+      for (int c = kFirst; c < kColumns; ++c) {
+        Cell entry = tile[r][c];
+        tile[r][c] =
+            MulAdd<!kAdjoint, kAdjoint>(out, kSplit ? Plus(highs[c], sums[c]) : sums[c], entry);
+        sums[c] = MulAdd<kAdjoint, kAdjoint>(in, entry, sums[c]);
+      }
+    }
+    JAXHEAP_UNROLL
+    for (int c = kFirst; c < kColumns; ++c) saved[c] = sums[c];
+  }
+
+  template <bool kAdjoint>
+  static JAXHEAP_INLINE void Pass(Tile& tile, const Step<Cell>* steps, Cell* saved, bool first) {
+    Pass<kAdjoint, 0>(tile, [&](int r) JAXHEAP_LAMBDA { return steps[r]; }, saved, first);
+  }
+
+  // Takes the rows from `top` through all the stages, and writes their steps. kPivots says whether
+  // any of those rows is a pivot's.
+  template <bool kPivots>
+  JAXHEAP_NOINLINE void EliminateRows(Matrix<Cell> a, int64_t top) {
+    const int64_t n = n_, count = count_, stages = StagesAt(top);
+    Step<Cell>* const steps = steps_end_;
+    Walk<Cell>* const walks = walks_;
+    const V* const inverses = inverses_;
+    V weights[kRows];
+    for (V& weight : weights) weight = Splat<V>(1);
+    const auto all = AllLanes<Mask<V>>(true);
+    Cell* sums = sums_;
+    for (int64_t left = Start(n, kColumns); left < n; left += kColumns, sums += count * kColumns) {
+      Tile tile;
+      ForEachEntry([&](int r, int c) JAXHEAP_LAMBDA {
+        const int64_t i = Max<int64_t>(top + r, 0), j = Max<int64_t>(left + c, 0);
+        tile[r][c] = Times(a[i][j], inverses[j]);
+      });
+      const int64_t earlier = Min(left, stages);
+      int64_t k = 0;
+      // The first stage is careful if the columns are not short. A run starts at a tile's top.
+      Cell* const highs = highs_ + (left - Start(n, kColumns));
+      const bool carry = top > 0 && AlwaysCareful(m_, count, 0) && StartsRun(m_, top);
+      for (int c = Max<int64_t>(1 - left, 0); carry && c < kColumns; ++c)
+        Carry(all, highs[c], sums[c]);
+      if (earlier > 0) {
+        auto step_of = [&](int r) JAXHEAP_LAMBDA { return steps[r]; };
+        Pass<false, 0, true>(tile, step_of, sums, top <= 0, highs);
+        k = 1;
+      }
+      for (; k < Min(earlier, top); ++k) {
+        Pass<false>(tile, steps + k * kRows, sums + k * kColumns, false);
+      }
+      for (; kPivots && k < earlier; ++k) {
+        Pass<false>(tile, steps + k * kRows, sums + k * kColumns, true);
+      }
+
+      // The stages of the tile's own columns are generated as they are applied.
+      WhileConstant<kColumns>([&](auto column) JAXHEAP_LAMBDA {
+        constexpr int kOwn = column();
+        k = left + kOwn;
+        if (k < 0 || k >= stages) return k < 0;
+        const bool first = kPivots && k >= top;
+        Walk<Cell> walk = first ? Walk<Cell>() : walks[k];
+        auto generate = [&](auto careful, int r) JAXHEAP_LAMBDA {
+          Step<Cell> step = {};
+          if (!kPivots || top + r > k) {
+            step = walk.template Next<careful()>(tile[r][kOwn], weights[r], weights[r]);
+            if (careful()) fresh_rows_ += weights[r] == Splat<V>(1) ? weights[r] : V();
+          } else if (top + r == k) {
+            walk = Walk<Cell>(pivots_[k] = tile[r][kOwn], weights[r]);
+            step.gather = walk.open();
+          }
+          steps[k * kRows + r] = step;
+          return step;
+        };
+        auto pass = [&](auto careful) JAXHEAP_LAMBDA {
+          auto step_of = [&](int r) JAXHEAP_LAMBDA { return generate(careful, r); };
+          Pass<false, kOwn + 1, careful()>(tile, step_of, sums + k * kColumns, first, highs);
+        };
+        if (k == 0 && carry) walk.EndRun(all);
+        k == 0 ? pass(std::true_type()) : pass(std::false_type());
+        walks[k] = walk;
+        return true;
+      });
+    }
+  }
+
+  const int64_t m_, n_, count_;
+  Step<Cell>* const steps_;  // by row of tiles, then by stage
+  Step<Cell>* steps_end_ = nullptr;
+  Cell* const sums_;  // by column of tiles, then by stage
+  Walk<Cell>* const walks_;
+  Cell *const pivots_, *const closes_;
+  V *const units_, *const inverses_;
+  Cell* const highs_;  // of the first stage's sums
+  V fresh_rows_{};     // how many the first stage has left with a weight of 1
+};
+
+}  // namespace jaxheap::JAXHEAP_ISA

@@ -1,0 +1,5 @@
+// The decomposition.
+
+#include "qr/tsqr.h"
+
+JAXHEAP_KERNEL(QrProblem, Qr)

@@ -1,0 +1,75 @@
+// The tangents of the reduced QR in the lanes layout. _engines/tangents.py derives them:
+//
+//     P = QᴴdA,   X = PR⁻¹,   Ω = the lower half of X, less its conjugate transpose,
+//     dR = P − ΩR,   dQ = Q(Ω − X) + dA R⁻¹,
+//
+// where the terms in −X and dA R⁻¹ cancel unless A is tall.
+#pragma once
+
+#include "qr_derivative/batched.h"
+#include "qr_derivative/problem.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+template <class Cell>
+class LanesPushforward {
+ public:
+  LanesPushforward(Arena& arena, const PushforwardProblem& problem)
+      : p_(problem),
+        k_(Min(p_.m, p_.n)),
+        q_(arena.TakeMatrix<Cell>(p_.m, k_)),
+        da_(arena.TakeMatrix<Cell>(p_.m, p_.n)),
+        dr_(arena.TakeMatrix<Cell>(k_, p_.n)),
+        x_(arena.TakeMatrix<Cell>(k_, k_)),
+        omega_(arena.TakeMatrix<Cell>(k_, k_)),
+        divisor_(arena, p_.m, p_.n) {}
+
+  void Run(Group group) {
+    const int64_t m = p_.m, n = p_.n, k = k_;
+    const bool tall = m > k;
+    const View<Cell> q = q_, da = da_, dr = dr_;
+    const auto deficient = divisor_.Load(p_.r, group, q, {nullptr, 0, 0}, x_, omega_);
+    LoadGroup(p_.q, group, q_);
+    LoadGroup(p_.da, group, da_);
+    for (int64_t i = 0; i < m; i += kRowsInCache) {
+      const int64_t rows = Min(kRowsInCache, m - i);
+      Conjugate(q_.Rows(i, rows));
+      AddProduct(dr, i > 0, q.From(i, 0).Transposed(), da.From(i, 0), k, n, rows);
+      Conjugate(q_.Rows(i, rows));
+    }
+    for (int64_t i = 0; i < k; ++i) {
+      for (int64_t j = 0; j < k; ++j) x_[i][j] = dr_[i][j];
+    }
+    divisor_.Divide(x_, k);
+    for (int64_t i = 0; i < k; ++i) {
+      for (int64_t j = 0; j < i; ++j) omega_[j][i] = Negative(Conj(omega_[i][j] = x_[i][j]));
+      omega_[i][i] = ImaginaryPart(x_[i][i]);
+    }
+
+    for (int64_t j = 0; j < n; j += kTileColumns<Cell>) {
+      const int64_t end = Min(j + kTileColumns<Cell>, n), depth = Min(end, k);
+      AddPanel<Cell, Cell>(dr.From(0, j), true, omega_, divisor_.negated().From(0, j),
+                           Any(deficient) ? k : depth, end - j, depth);
+    }
+    for (int64_t i = 0; i < k; ++i) {
+      for (int64_t j = 0; j < i; ++j) dr_[i][j] = Select(deficient, dr_[i][j], Cell());
+      for (int64_t j = 0; tall && j < k; ++j) omega_[i][j] = Minus(omega_[i][j], x_[i][j]);
+    }
+    StoreGroup(dr_, group, p_.dr);
+
+    for (int64_t i = 0; i < m; i += kRowsInCache) {
+      const int64_t rows = Min(kRowsInCache, m - i);
+      if (tall) divisor_.Divide(da.From(i, 0), rows);
+      AddProduct<Cell>(da.From(i, 0), tall, q.From(i, 0), omega_, rows, k, k);
+    }
+    StoreGroup(da_.Cells(0, k), group, p_.dq);
+  }
+
+ private:
+  const PushforwardProblem p_;
+  const int64_t k_;
+  const Matrix<Cell> q_, da_, dr_, x_, omega_;
+  LanesDivisor<Cell> divisor_;
+};
+
+}  // namespace jaxheap::JAXHEAP_ISA

@@ -1,0 +1,58 @@
+// The tangents of one larger matrix, as matrix products. small/pushforward.h has the formula.
+#pragma once
+
+#include "qr_derivative/batched.h"
+#include "qr_derivative/problem.h"
+#include "qr_derivative/single.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+template <class E>
+void LargePushforward(const PushforwardProblem& p, int64_t index, const Pool& pool) {
+  const int64_t m = p.m, n = p.n, k = Min(m, n);
+  const View<const E> q = MatrixIn<E>(p.q, index, m, k), r = MatrixIn<E>(p.r, index, k, n);
+  const View<const E> da = MatrixIn<E>(p.da, index, m, n);
+  const View<E> dq(static_cast<E*>(p.dq) + index * m * k, k, 1);
+  const View<E> dr(static_cast<E*>(p.dr) + index * k * n, n, 1);
+  const bool tall = m > k;
+  const Array<E> x(k, k);
+  ScaledInverse<E> inverse = InverseForDerivative<E>(q, r, {nullptr, 0, 0}, m, n, pool);
+  const RightFactor<E> divisor(inverse.unit_inverse(), k, k, Shape::kUpper, pool);
+  inverse.ForgetUnitInverse();
+
+  // X, by way of dQ's memory, which then holds Ω.
+  Correlate<E>(dr, q, true, da, m, k, n, pool);
+  ForEachRowBlock<E>(k, ProductCycles<E>(k, k, k / 2), pool,
+                     [&](const Multiplier<E>& multiplier, int64_t top, int64_t bottom) {
+                       for (int64_t i = top; i < bottom; ++i)
+                         inverse.ScaleRow(&dr(i, 0), &dq(i, 0), 0, k);
+                       multiplier.Run(x, false, {dq}, divisor, top, bottom,
+                                      tall ? Shape::kFull : Shape::kLower);
+                     });
+  ForEachBelowDiagonal(k, pool, [&x, dq](int64_t i, int64_t j) JAXHEAP_LAMBDA {
+    dq(j, i) = Negative(Conj(dq(i, j) = x(i, j)));
+  });
+  for (int64_t i = 0; i < k; ++i) dq(i, i) = ImaginaryPart(x(i, i));
+
+  const Shape moving = inverse.deficient() ? Shape::kFull : Shape::kUpper;
+  Multiply<E>(dr, true, k, {dq, Shape::kFull, /*negate=*/true}, {r, k, n, Shape::kUpper, pool},
+              pool, moving);
+  for (int64_t i = 0; i < k; ++i) {
+    if (moving == Shape::kUpper) std::memset(&dr(i, 0), 0, i * sizeof(E));
+    for (int64_t j = 0; tall && j < k; ++j) dq(i, j) = Minus(dq(i, j), x(i, j));
+  }
+
+  const RightFactor<E> turn(dq, k, k, Shape::kFull, pool);
+  ForEachRowBlock<E>(m, ProductCycles<E>(m, k, k), pool,
+                     [&](const Multiplier<E>& multiplier, int64_t top, int64_t bottom) {
+                       if (tall) {
+                         const Array<E> scaled(bottom - top, k);
+                         for (int64_t i = top; i < bottom; ++i)
+                           inverse.ScaleRow(&da(i, 0), &scaled(i - top, 0), 0, k);
+                         multiplier.Run(dq.From(top, 0), false, {scaled}, divisor, 0, bottom - top);
+                       }
+                       multiplier.Run(dq, tall, {q}, turn, top, bottom);
+                     });
+}
+
+}  // namespace jaxheap::JAXHEAP_ISA

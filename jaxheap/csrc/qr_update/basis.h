@@ -1,0 +1,250 @@
+// The Q of a RefactorProblem: extending it to span U, and rotating its columns.
+//
+// Both work down the columns, so a matrix that is alone is read by panels of rows, with one row in
+// each lane. Sums go panel by panel and then pairwise, whatever the number of threads.
+#pragma once
+
+#include <algorithm>
+
+#include "ffi/threads.h"
+#include "givens/rotation.h"
+#include "layout/rows.h"
+#include "qr_update/problem.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+// A rotation of two rows of R, which the same two columns of Q must make up for.
+template <class N>
+struct RowRotation {
+  Rotation<N> rotation;
+  int64_t first, second;
+};
+
+template <class N>
+class Basis : Rows<N> {
+ public:
+  using Base = Rows<N>;
+  using typename Base::Cell;
+  using typename Base::R;
+
+  // Column size() of the basis is zero, for a row of R that has no partner.
+  Basis(Arena& arena, const RefactorProblem& problem)
+      : p_(problem),
+        height_(Base::Width(p_.m)),
+        task_height_(kPanel * Max<int64_t>(1, Min<int64_t>(128, 4096 / p_.k) / kPanel)),
+        u_(Base::Take(arena, p_.ut ? p_.p : 0, p_.m)),
+        spare_(Base::Take(arena, 1, p_.m)),
+        sums_(arena.TakeMatrix<N>(p_.ut ? CeilDiv(height_, task_height_) : 0, p_.size() + 1)),
+        known_(arena.Take<N>(p_.size())),
+        own_(arena, p_, Base::kAlone ? 0 : p_.m) {}
+
+  void Open(Group group, const Pool& pool) {
+    group_ = group;
+    pool_ = pool;
+    if (p_.ut) Base::Load(p_.ut, group, p_.m, u_);
+    if constexpr (!Base::kAlone) LoadGroup(p_.q, group, own_.panel);
+  }
+
+  // Writes the size() coordinates of column s of U, which becomes a column of Q if there is room.
+  void Express(int64_t s, N* coordinates) {
+    const int64_t count = Min(p_.k + s, p_.size());
+    std::fill_n(coordinates, p_.size(), N());
+    if (count == p_.size()) {
+      Project(u_[s], count, false, true);
+      return (void)std::copy_n(known_, count, coordinates);
+    }
+    const auto scale = ScaleOf(Largest(u_[s]));
+    Base::Scale(FromReal<N>(scale.inverse), u_[s], 0, height_);
+    R norm = Orthogonalise(u_[s], count, coordinates);
+    coordinates[count] = FromReal<N>(norm);
+    for (int64_t j = 0; j <= count; ++j) coordinates[j] = Times(coordinates[j], scale.unit);
+    Base::Scale(FromReal<N>(norm == R() ? R() : 1 / norm), u_[s], 0, height_);
+    if (Any(norm == R())) {
+      FarthestAxis(count, spare_[0]);
+      const R length = Orthogonalise(spare_[0], count, nullptr);
+      Base::Add(FromReal<N>(norm == R() ? 1 / length : R()), spare_[0], u_[s], 0, height_);
+    }
+    Pad(u_[s], GetEntry<N>(u_[s], p_.m - 1));  // Spare lanes are stored over the last row.
+  }
+
+  // Stores the columns that stay.
+  void Rotate(const RowRotation<N>* rotations, int64_t count) {
+    spare_.Clear();
+    Run({Job::kRotate, nullptr, count, false, false, rotations}, 5.0 * count + 14 * p_.k);
+    if constexpr (!Base::kAlone) StoreGroup(own_.kept, group_, p_.new_q);
+  }
+
+ private:
+  using V = RealOf<Cell>;
+  static constexpr int64_t kPanel = !Base::kAlone ? 32 : kIsComplex<N> ? 4 : 8;  // in cells
+
+  struct Scratch {
+    Matrix<Cell> panel, kept;
+    Cell* sums;
+    Scratch(Arena& arena, const RefactorProblem& p, int64_t height)
+        : panel(arena.TakeMatrix<Cell>(height, p.k)),
+          kept(p.first() == 0 && p.keep == p.k ? panel : arena.TakeMatrix<Cell>(height, p.keep)),
+          sums(arena.Take<Cell>(p.size() + 1)) {}
+  };
+
+  struct Job {
+    enum { kProject, kWeigh, kRotate } kind;
+    Cell* x;
+    int64_t count;  // of columns, or of rotations
+    bool subtract, gather;
+    const RowRotation<N>* rotations;
+  };
+
+  // Takes Q·known from x if `subtract`, and then makes Qᴴx known if `gather`. Returns |x|².
+  R Project(Cell* x, int64_t count, bool subtract, bool gather) {
+    Run({Job::kProject, x, count, subtract, gather, nullptr}, 10.0 * count);
+    for (int64_t step = 1; step < sums_.rows; step *= 2) {
+      for (int64_t i = 0; i + step < sums_.rows; i += 2 * step) {
+        for (int64_t j = 0; j <= count; ++j) sums_[i][j] = Plus(sums_[i][j], sums_[i + step][j]);
+      }
+    }
+    std::copy_n(sums_[0], count, known_);
+    return Re(sums_[0][count]);
+  }
+
+  // Gram–Schmidt twice, which is enough (Daniel, Gragg, Kaufman and Stewart 1976): if the second
+  // round takes half of what was left, that was rounding error. Returns the norm of the rest, or 0.
+  JAXHEAP_NOINLINE R Orthogonalise(Cell* x, int64_t count, N* coordinates) {
+    R energies[3];
+    for (int round = 0; round < 3; ++round) {
+      energies[round] = Project(x, count, round > 0, round < 2);
+      for (int64_t j = 0; coordinates && round < 2 && j < count; ++j) {
+        coordinates[j] = Plus(coordinates[j], known_[j]);
+      }
+    }
+    const R least = Max(energies[1] / 2, PowerOfTwo<R, -3 * kFractionBits<R>>());
+    return energies[2] <= least ? R() : Sqrt(energies[2]);
+  }
+
+  // The column of the identity at the shortest row of Q. At least 1/m of its energy is new.
+  void FarthestAxis(int64_t count, Cell* x) {
+    Run({Job::kWeigh, x, count, false, false, nullptr}, 4.0 * count);
+    R least = Re(GetEntry<N>(x, 0));
+    for (int64_t i = 1; i < p_.m; ++i) least = Min(least, Re(GetEntry<N>(x, i)));
+    for (int64_t i = 0; i < p_.m; ++i) {
+      const Mask<R> here = Re(GetEntry<N>(x, i)) == least;
+      SetEntry(x, i, Select(here, One<N>(), N()));
+      least = here ? Splat<R>(-1) : least;
+    }
+    Pad(x, N());
+  }
+
+  R Largest(const Cell* x) const {
+    V largest = V();
+    for (int64_t c = 0; c < height_; ++c) largest = Max(largest, Magnitude(x[c]));
+    if constexpr (Base::kAlone) {
+      return FoldLanes(largest, [](V a, V b) JAXHEAP_LAMBDA { return Max(a, b); });
+    } else {
+      return largest;
+    }
+  }
+
+  void Pad(Cell* x, N value) const {
+    for (int64_t i = p_.m; i < height_ * Base::kSpan; ++i) SetEntry(x, i, value);
+  }
+
+  // `cycles` are for one cell's rows of a real matrix.
+  JAXHEAP_NOINLINE void Run(const Job& job, [[maybe_unused]] double cycles) {
+    const int64_t tasks = CeilDiv(height_, task_height_);
+    if constexpr (Base::kAlone) {
+      ParallelFor(WorthWaking(pool_, (kIsComplex<N> ? 2.5 : 1) * cycles * height_), tasks,
+                  BytesFor<Scratch>(p_, kPanel), [&](int64_t task, char* memory) {
+                    Arena arena(memory);
+                    Task(job, task, Scratch(arena, p_, kPanel));
+                  });
+    } else {
+      for (int64_t task = 0; task < tasks; ++task) Task(job, task, own_);
+    }
+  }
+
+  JAXHEAP_NOINLINE void Task(const Job& job, int64_t task, const Scratch& scratch) const {
+    if (job.kind == Job::kProject) std::fill_n(scratch.sums, job.count + 1, Cell());
+    const int64_t end = Min(height_, (task + 1) * task_height_);
+    for (int64_t top = task * task_height_; top < end; top += kPanel) {
+      const int64_t height = Min(kPanel, end - top), at = Base::kAlone ? 0 : top;
+      const Matrix<Cell> panel = scratch.panel.Rows(at, height);
+      for (int64_t c = 0; Base::kAlone && c < height; ++c) {
+        LoadGroup(p_.q, RowsAt(top + c), panel.Rows(c, 1));
+      }
+      if (job.kind == Job::kProject) ProjectPanel(job, panel, top, scratch.sums);
+      if (job.kind == Job::kWeigh) WeighPanel(job, panel, top);
+      if (job.kind == Job::kRotate) RotatePanel(job, panel, top, scratch.kept.Rows(at, height));
+    }
+    for (int64_t j = 0; job.kind == Job::kProject && j <= job.count; ++j) {
+      sums_[task][j] = Base::Total(scratch.sums[j]);
+    }
+  }
+
+  JAXHEAP_INLINE Group RowsAt(int64_t cell) const {
+    return {group_.first * p_.m + cell * Base::kSpan, Min(Base::kSpan, p_.m - cell * Base::kSpan)};
+  }
+
+  JAXHEAP_INLINE Matrix<Cell> Column(Matrix<Cell> panel, int64_t top, int64_t j) const {
+    if (j < p_.k) return panel.Cells(j, 1);
+    return {(j < p_.size() ? u_[j - p_.k] : spare_[0]) + top, panel.rows, 1, 1};
+  }
+
+  JAXHEAP_INLINE void ProjectPanel(const Job& job, Matrix<Cell> panel, int64_t top,
+                                   Cell* sums) const {
+    Cell* x = job.x + top;
+    for (int64_t j = 0; job.subtract && j < job.count; ++j) {
+      const Matrix<Cell> column = Column(panel, top, j);
+      Cell factor = Broadcast<Cell>(known_[j]);
+      for (int64_t c = 0; c < panel.rows; ++c) x[c] = MulAdd<true>(factor, *column[c], x[c]);
+    }
+    if (top + panel.rows == height_) Pad(job.x, N());
+    for (int64_t j = job.gather ? 0 : job.count; j <= job.count; ++j) {
+      const auto column = j < job.count ? Column(panel, top, j) : Matrix<Cell>{x, panel.rows, 1, 1};
+      Cell sum = Cell();
+      for (int64_t c = 0; c < panel.rows; ++c) sum = MulAdd<false, true>(*column[c], x[c], sum);
+      sums[j] = Plus(sums[j], sum);
+    }
+  }
+
+  JAXHEAP_INLINE void WeighPanel(const Job& job, Matrix<Cell> panel, int64_t top) const {
+    for (int64_t c = 0; c < panel.rows; ++c) {
+      V energy = V();
+      for (int64_t j = 0; j < job.count; ++j) energy += Energy(*Column(panel, top, j)[c]);
+      job.x[top + c] = FromReal<Cell>(energy);
+    }
+  }
+
+  JAXHEAP_INLINE void RotatePanel(const Job& job, Matrix<Cell> panel, int64_t top,
+                                  Matrix<Cell> kept) const {
+    for (const RowRotation<N>* next = job.rotations; next < job.rotations + job.count; ++next) {
+      const Matrix<Cell> xs = Column(panel, top, next->first);
+      const Matrix<Cell> ys = Column(panel, top, next->second);
+      Rotation<N> conjugate{Conj(next->rotation.cosine), Conj(next->rotation.sine)};
+      auto rotation = conjugate.template Spread<Cell>();
+      for (int64_t c = 0; c < panel.rows; ++c) {
+        Cell x = *xs[c], y = *ys[c];
+        rotation.Apply(x, y);
+        *xs[c] = x;
+        *ys[c] = y;
+      }
+    }
+    for (int64_t j = 0; kept.data != panel.data && j < p_.keep; ++j) {
+      const Matrix<Cell> column = Column(panel, top, p_.first() + j);
+      for (int64_t c = 0; c < panel.rows; ++c) kept[c][j] = *column[c];
+    }
+    for (int64_t c = 0; Base::kAlone && c < panel.rows; ++c) {
+      StoreGroup(kept.Rows(c, 1), RowsAt(top + c), p_.new_q);
+    }
+  }
+
+  const RefactorProblem p_;
+  const int64_t height_, task_height_;  // in cells
+  const Matrix<Cell> u_, spare_;
+  const Matrix<N> sums_;  // a row for each task
+  N* const known_;
+  const Scratch own_;
+  Group group_{};
+  Pool pool_;
+};
+
+}  // namespace jaxheap::JAXHEAP_ISA

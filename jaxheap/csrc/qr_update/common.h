@@ -1,0 +1,147 @@
+// Restoring a factorisation after a change of rank p. _engines/refactor.py gives the method.
+#pragma once
+
+#include "qr_update/basis.h"
+
+namespace jaxheap::JAXHEAP_ISA {
+
+// The rows of R, from the cell where each can first hold something, and then a row of zeros like
+// the last column of the basis. A matrix that is alone comes and goes row by row, while each is in
+// cache.
+template <class N>
+class Band : Rows<N> {
+ public:
+  using Base = Rows<N>;
+  using typename Base::Cell;
+
+  Band(Arena& arena, const RefactorProblem& problem)
+      : p_(problem), width_(Base::Width(p_.n)), starts_(arena.Take<int64_t>(p_.size() + 1)) {
+    int64_t cells = 0;
+    for (int64_t i = 0; i <= p_.size(); ++i) {
+      if (starts_) starts_[i] = cells - FirstCell(i);
+      cells += width_ - FirstCell(i);
+    }
+    data_ = arena.Take<Cell>(cells);
+  }
+
+  int64_t width() const { return width_; }
+  JAXHEAP_INLINE Cell* operator[](int64_t i) const { return data_ + starts_[i]; }
+
+  void Open(Group group) {
+    group_ = group;
+    if constexpr (!Base::kAlone) LoadGroup(p_.r, group, Matrix<Cell>{data_, p_.k, width_, width_});
+    Fetch(p_.size());
+  }
+
+  // Call it once for each row, before the first use.
+  void Fetch(int64_t i) const {
+    const int64_t band = p_.change == Change::kBand ? p_.p : 0;
+    const int64_t first = i < p_.k ? Min(Max<int64_t>(i - band, 0), p_.n) : width_ * Base::kSpan;
+    if constexpr (Base::kAlone) {
+      const N* from = static_cast<const N*>(p_.r) + group_.first * p_.k * p_.n;
+      if (i < p_.k) Base::LoadRow(from + i * p_.n, first, p_.n, (*this)[i]);
+    }
+    Base::ClearBefore(first, (*this)[i], FirstCell(i));
+  }
+
+  // Call it for each row j of the new R, in order, once that is final.
+  void Emit(int64_t j) const {
+    if constexpr (Base::kAlone) {
+      N* to = static_cast<N*>(p_.new_r) + (group_.first * p_.keep + j) * p_.n;
+      Base::StoreRow((*this)[p_.first() + j], Min(j, p_.n), p_.n, to);
+    } else if (j == p_.keep - 1) {
+      Base::Store({(*this)[p_.first()], p_.keep, width_, width_}, p_.n, group_, p_.new_r, 0);
+    }
+  }
+
+ private:
+  int64_t FirstCell(int64_t i) const {
+    if (!Base::kAlone || i == p_.size()) return 0;
+    return Base::CellAt(Min(Max<int64_t>(i - p_.p, 0), p_.n));
+  }
+
+  const RefactorProblem p_;
+  const int64_t width_;
+  int64_t* const starts_;
+  Cell* data_;
+  Group group_{};
+};
+
+template <class N>
+class Refactor : Rows<N> {
+ public:
+  using Base = Rows<N>;
+  using typename Base::Cell;
+  using typename Base::R;
+
+  Refactor(Arena& arena, const RefactorProblem& problem)
+      : p_(problem),
+        size_(p_.size()),
+        basis_(arena, p_),
+        r_(arena, p_),
+        vh_(Base::Take(arena, p_.vh ? p_.p : 0, p_.n)),
+        w_(arena.TakeMatrix<N>(p_.ut ? p_.p : 0, size_)),
+        rotations_(arena.Take<RowRotation<N>>(2 * p_.p * size_)) {}
+
+  void Run(Group group, const Pool& pool = {}) {
+    count_ = 0;
+    basis_.Open(group, pool);
+    for (int64_t s = 0; s < w_.rows; ++s) basis_.Express(s, w_[s]);
+    r_.Open(group);
+    for (int64_t i = p_.ut ? size_ - 1 : 0; i < size_; ++i) r_.Fetch(i);
+    for (int64_t s = 0; s < w_.rows; ++s) Heap(s);
+    if (p_.vh) Base::Load(p_.vh, group, p_.n, vh_);
+    for (int64_t s = 0; s < vh_.rows; ++s) {
+      for (int64_t i = 0; i <= s; ++i) Base::Add(w_[s][i], vh_[s], r_[i], 0, r_.width());
+    }
+    for (int64_t j = 0; j < p_.keep; ++j) {
+      if (j < p_.n) ReduceColumn(j);
+      r_.Emit(j);
+    }
+    basis_.Rotate(rotations_, count_);
+  }
+
+ private:
+  // Heaps the coordinates of column s of U in row s, along the strong path.
+  void Heap(int64_t s) {
+    for (int64_t i = size_ - 1; i > s; --i) {
+      if (s == 0) r_.Fetch(i - 1);
+      Rotation<N> rotation = Annihilate(w_[s][i - 1], w_[s][i], i - 1, i, i - 1 - s);
+      for (int64_t t = s + 1; t < w_.rows; ++t) rotation.Apply(w_[t][i - 1], w_[t][i]);
+    }
+  }
+
+  // Heaps column j of the band in its diagonal entry, along the weak path.
+  void ReduceColumn(int64_t j) {
+    const int64_t top = p_.first() + j, last = Min(j + p_.p, size_ - 1);
+    N heap = GetEntry<N>(r_[top], j);
+    if (last <= top) Annihilate(heap, N(), top, size_, j);
+    for (int64_t i = top + 1; i <= last; ++i) Annihilate(heap, GetEntry<N>(r_[i], j), top, i, j);
+    SetEntry(r_[top], j, heap);
+  }
+
+  // Gathers q into `heap`, and rotates two rows of R likewise, from `column` on.
+  JAXHEAP_NOINLINE Rotation<N> Annihilate(N& heap, N q, int64_t first, int64_t second,
+                                          int64_t column) {
+    R norm;
+    Rotation<N> rotation = RotationOf(heap, q, norm);
+    heap = FromReal<N>(norm);
+    const R distance = Magnitude(rotation.sine) + Magnitude(Minus(rotation.cosine, One<N>()));
+    if (!Any(distance != R())) return rotation;
+    const int64_t cell = Min(Base::CellAt(column), r_.width());
+    RotateRows(rotation, r_[first] + cell, r_[second] + cell, r_.width() - cell);
+    rotations_[count_++] = {rotation, first, second};
+    return rotation;
+  }
+
+  const RefactorProblem p_;
+  const int64_t size_;
+  Basis<N> basis_;
+  Band<N> r_;
+  const Matrix<Cell> vh_;
+  const Matrix<N> w_;  // a row of coordinates for each column of U
+  RowRotation<N>* const rotations_;
+  int64_t count_ = 0;
+};
+
+}  // namespace jaxheap::JAXHEAP_ISA

@@ -1,0 +1,25 @@
+// The handlers of the tests of rank.
+
+#include "ffi/call.h"
+#include "rank/problem.h"
+
+namespace jaxheap {
+
+// r -> 1 or 0
+JAXHEAP_HANDLER(singular) {
+  const int64_t rows = call.Integer("rows");
+  call.RequireCounts(1, 1);
+  const int64_t k = call.Rows(0);
+  Require(rows >= k, "the matrix must have at least the rows of its R");
+  call.Run(SingularProblem{call.Batch(), k, rows, call.Input(0, k, k), call.Output(0, 1, 1)});
+}
+
+// r -> flags
+JAXHEAP_HANDLER(dependence) {
+  call.RequireCounts(1, 1);
+  const int64_t n = call.Columns(0);
+  call.Run(DependenceProblem{call.Batch(), n, call.Number("tolerance"), call.Flag("onwards"),
+                             call.Input(0, n, n), call.Output(0, 1, n)});
+}
+
+}  // namespace jaxheap

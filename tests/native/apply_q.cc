@@ -1,0 +1,56 @@
+// apply_q, from the generators and from a prepared Q, over ragged shapes.
+
+#include "apply_q/problem.h"
+#include "check.h"
+#include "qr/problem.h"
+
+namespace jaxheap::check {
+
+namespace {
+
+template <class E>
+void CheckApplyQ(int64_t count, int64_t m, int64_t n, bool zero_pivots, double tolerance) {
+  const int64_t k = std::min(m, n);
+  const Threads threads(3);
+  // A zero pivot needs scaled rotations, which a prepared Q cannot hold.
+  Batch<E> a = Random<E>(count, m, n), r{count, k, n}, generators{count, m, k};
+  for (int64_t b = 0; b < count; ++b) {
+    for (int64_t j = 0; j < k; ++j) a(b, j, j) += 3 * std::sqrt(k);
+    if (zero_pivots && b % 2 == 0) a(b, 0, 0) = 0;
+  }
+  Run<E>(QrProblem{count, m, n, k, nullptr, a.data(), r.data(), nullptr, generators.data()},
+         threads.pool);
+  auto apply_q = [&](bool adjoint, Batch<E>& b, const E* table) {
+    Batch<E> result{count, m, n};
+    Run<E>(ApplyProblem{count, m, k, n, adjoint, generators.data(), b.data(), result.data(), table},
+           threads.pool);
+    return result;
+  };
+  Batch<E> rotated = apply_q(true, a, nullptr), restored = apply_q(false, rotated, nullptr);
+  bool triangular = true, undone = true;
+  ForEach(a, [&](auto b, auto i, auto j) {
+    triangular &= std::abs(rotated(b, i, j) - (i < k ? r(b, i, j) : E())) <= tolerance;
+    undone &= std::abs(restored(b, i, j) - a(b, i, j)) <= tolerance;
+  });
+  Check(triangular, "QᴴA = R");
+  Check(undone, "Q(QᴴA) = A");
+
+  Batch<E> table{count, 1, TableSize(m, k)};
+  Run<E>(TabulateProblem{count, m, k, generators.data(), table.data()}, threads.pool);
+  Check(std::all_of(table.entries.begin(), table.entries.end(),
+                    [](E x) { return !std::isnan(std::real(x)); }),
+        "the prepared Q is filled");
+  if (!zero_pivots) std::fill(generators.entries.begin(), generators.entries.end(), E(NAN));
+  Check(apply_q(true, a, table.data()) == rotated, "the prepared Q stands in for the generators");
+}
+
+template <class E>
+void CheckApplyQShapes() {
+  ForEachSolverShape<E>(CheckApplyQ<E>);
+}
+
+JAXHEAP_SUITE(CheckApplyQShapes)
+
+}  // namespace
+
+}  // namespace jaxheap::check

@@ -1,0 +1,84 @@
+// lstsq, its pullback and its minimum-norm solution, over ragged shapes.
+
+#include "check.h"
+#include "lstsq/problem.h"
+
+namespace jaxheap::check {
+
+namespace {
+
+template <class E>
+void CheckSolve(int64_t count, int64_t m, int64_t n, int64_t columns, bool uneven,
+                double tolerance) {
+  Batch<E> a = Random<E>(count, m, n), expected = Random<E>(count, n, columns);
+  Batch<E> b{count, m, columns}, x{count, n, columns};
+  for (int64_t i = 0; i < count * m; ++i) {
+    E* row = &a(i / m, i % m, 0);
+    if (i % m < n) row[i % m] += 3 * std::sqrt(n);
+    for (int64_t j = 0; uneven && m == n && i % 3 == 0 && j < n; ++j) row[j] *= Real<E>(1e-20);
+    for (int64_t c = 0; c < columns; ++c) {
+      E& sum = b(i / m, i % m, c) = 0;
+      for (int64_t j = 0; j < n; ++j) sum += row[j] * expected(i / m, j, c);
+    }
+  }
+  Run<E>(SolveProblem{count, m, n, columns, a.data(), b.data(), x.data()}, Threads(3).pool);
+  Check(std::equal(x.entries.begin(), x.entries.end(), expected.data(),
+                   [&](E u, E v) { return std::abs(u - v) <= tolerance; }),
+        "the solution is found");
+  if (m * n > 2500) return;
+
+  // At a zero residual, Aᵀ·B̄ = X̄ and Ā = −B̄·Xᵀ.
+  Batch<E> x_bar = Random<E>(count, n, columns), a_bar{count, m, n}, b_bar{count, m, columns};
+  Run<E>(SolvePullbackProblem{count, m, n, columns, a.data(), b.data(), x_bar.data(), a_bar.data(),
+                              b_bar.data()},
+         Threads(3).pool);
+  bool right = true;
+  for (int64_t i = 0; i < count * n; ++i) {
+    const int64_t index = i / n, j = i % n;
+    Wide first = -Wide(x_bar(index, j, 0)), second = a_bar(index, m - 1, j);
+    double size = 1;
+    for (int64_t l = 0; l < m; ++l) first += Wide(a(index, l, j)) * Wide(b_bar(index, l, 0));
+    for (int64_t c = 0; c < columns; ++c) {
+      second += Wide(b_bar(index, m - 1, c)) * Wide(x(index, j, c));
+      size += std::abs(Wide(b_bar(index, m - 1, c)));
+    }
+    right &= std::abs(first) <= tolerance && std::abs(second) <= tolerance * size;
+  }
+  Check(right, "the cotangents are right");
+}
+
+// Every other matrix has its last column twice, and the shortest solution shares it evenly.
+template <class E>
+void CheckShortest(int64_t count, int64_t m, int64_t n, int64_t columns, double tolerance) {
+  Batch<E> a = Random<E>(count, m, n), b{count, m, columns}, x{count, n, columns};
+  Batch<E> rtol{count, 1, 1}, any = Random<E>(count, n, columns);
+  std::fill(rtol.entries.begin(), rtol.entries.end(), E(1e-5));
+  for (int64_t i = 0; i < count * m; ++i) {
+    E* row = &a(i / m, i % m, 0);
+    if (i % m < n) row[i % m] += 3 * std::sqrt(n);
+    if (i / m % 2 == 0) row[0] = row[n - 1];
+    for (int64_t j = 0; i % m == 0 && j < n; ++j) row[j] /= 100;  // to be sorted
+    for (int64_t c = 0; c < columns; ++c) {
+      E& sum = b(i / m, i % m, c) = 0;
+      for (int64_t j = 0; j < n; ++j) sum += row[j] * any(i / m, j, c);
+    }
+  }
+  Run<E>(ShortestProblem{count, m, n, columns, a.data(), rtol.data(), b.data(), x.data()},
+         Threads(3).pool);
+  Check(IsProduct(a, false, x, &b, tolerance * columns), "AX = B at any rank");
+  Check(std::abs(x(0, 0, 0) - x(0, n - 1, 0)) <= tolerance, "the solution is the shortest");
+}
+
+template <class E>
+void CheckLstsqShapes() {
+  ForEachSolverShape<E>([](int64_t count, int64_t m, int64_t n, bool awkward, double tolerance) {
+    CheckShortest<E>(count, m, n, awkward ? 7 : 1, tolerance);
+    if (m >= n) CheckSolve<E>(count, m, n, awkward ? 60 : 1, awkward, tolerance);
+  });
+}
+
+JAXHEAP_SUITE(CheckLstsqShapes)
+
+}  // namespace
+
+}  // namespace jaxheap::check

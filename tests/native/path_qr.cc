@@ -1,0 +1,108 @@
+// path_qr on every path, and the pushforward of its gauge against the pullback.
+
+#include "check.h"
+#include "qr/problem.h"
+#include "qr_derivative/problem.h"
+
+namespace jaxheap::check {
+namespace {
+
+template <class E>
+double Distance(const Batch<E>& x, const Batch<E>& y) {
+  double sum = 0;
+  for (size_t i = 0; i < x.entries.size(); ++i) sum += std::norm(Wide(x.entries[i] - y.entries[i]));
+  return std::sqrt(sum);
+}
+
+template <class E>
+void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
+  const int64_t k = std::min(m, n);
+  const Threads threads(3);
+  const Stalled stalled;
+  Batch<E> a = Random<E>(count, m, n);
+  for (int64_t i = 0; count > 1 && i < m; ++i) a(1, i, 0) = 0;
+  std::string mixed, positive(k, 'M');
+  for (int64_t j = 0; j < k; ++j) mixed += "GMT"[j % (m == n ? 2 : 3)];
+
+  auto qr = [&](int64_t matrices, int64_t r_rows, const std::string& kinds, const Pool& pool) {
+    std::pair<Batch<E>, Batch<E>> factors{{matrices, m, r_rows}, {matrices, r_rows, n}};
+    Run<E>(PathQrProblem{matrices, m, n, r_rows, path, kinds.data(), a.data(),
+                         factors.second.data(), factors.first.data()},
+           pool);
+    return factors;
+  };
+  for (auto [r_rows, kinds] : {std::pair{k, positive}, std::pair{m < 500 ? m : k, mixed}}) {
+    auto factors = qr(count, r_rows, kinds, threads.pool);
+    auto& [q, r] = factors;
+    Check(IsProduct(q, false, r, &a, 30 * (m + n) * kEpsilon<E>), "QR = A");
+    Check(IsProduct<E>(q, true, q, nullptr, 30 * (m + n) * kEpsilon<E>), "Q is orthonormal");
+    Check(factors == qr(count, r_rows, kinds, stalled.pool), "a stalled pool agrees");
+    const auto alone = qr(1, r_rows, kinds, Pool()).first.entries;
+    Check(std::equal(alone.begin(), alone.end(), q.data()), "a matrix alone agrees with its batch");
+  }
+  if (m < n || m > 500) return;
+
+  Batch<E> still{count, 1, 1}, da = Random<E>(count, m, n), a_bar{count, m, n}, again = a_bar;
+  for (int64_t b = 0; b < count; ++b) still(b, 0, 0) = b == 1;
+  Batch<E> rates{count, 1, n}, rates_bar = Random<E>(count, 1, n);
+  Batch<E> dq2{count, m, m - n}, q2_bar = Random<E>(count, m, m - n);
+  auto gauge = [&](Rule rule, Batch<E>& of_a, Batch<E>& of_r, Batch<E>& of_q2, const Pool& pool) {
+    Run<E>(GaugeProblem{count, m, n, rule, path, mixed.data(), a.data(), still.data(), of_a.data(),
+                        of_r.data(), m > n ? of_q2.data() : nullptr},
+           pool);
+  };
+  gauge(Rule::kPushforward, da, rates, dq2, threads.pool);
+  gauge(Rule::kPullback, a_bar, rates_bar, q2_bar, threads.pool);
+  gauge(Rule::kPullback, again, rates_bar, q2_bar, stalled.pool);
+  Check(a_bar == again, "the gauge does not depend on the threads");
+
+  // Late stages on the tree path turn pairs of tiny entries, so their gauge is ill conditioned: the
+  // last bit of a random A can be worth 10⁴ ε or more.
+  double spread = 0;
+  if (path == Path::kTree) {
+    Batch<E> other_rates = rates, other_dq2 = dq2;
+    for (E& x : a.entries) x += x * E(std::real(Random<E>(1, 1, 1).entries[0]) * kEpsilon<E>);
+    gauge(Rule::kPushforward, da, other_rates, other_dq2, Pool());
+    gauge(Rule::kPullback, again, rates_bar, q2_bar, Pool());
+    spread = Distance(rates, other_rates) + Distance(dq2, other_dq2) + Distance(a_bar, again);
+  }
+  Check(PairAlike<E>({{&da, &a_bar}}, {{&rates, &rates_bar}, {&dq2, &q2_bar}}, spread),
+        "gauge transposes");
+  if (m == n) return;
+
+  Batch<E> q = Random<E>(count, m, m), dq{count, m, m}, q_bar = Random<E>(count, m, m);
+  Run<E>(ComplementProblem{count, m, n, Rule::kPushforward, q.data(), da.data(), q2_bar.data(),
+                           dq.data()},
+         threads.pool);
+  Run<E>(ComplementProblem{count, m, n, Rule::kPullback, q.data(), a_bar.data(), dq2.data(),
+                           q_bar.data()},
+         threads.pool);
+  Check(PairAlike<E>({{&dq, &q_bar}}, {{&da, &a_bar}, {&q2_bar, &dq2}}), "complement transposes");
+}
+
+template <class E>
+void CheckPaths() {
+  using Sizes = std::array<int64_t, 3>;
+  for (Path path : {Path::kWeak, Path::kStrong, Path::kTree}) {
+    for (Sizes s : {Sizes{19, 1, 1},
+                    {35, 7, 3},
+                    {9, 5, 9},
+                    {17, 37, 5},
+                    {1, 150, 71},
+                    {2, 70, 1},
+                    {2, 70, 69},
+                    {1, 83, 83},
+                    {2, 97, 101},
+                    {2, 107, 97},
+                    {19, 11, 11},
+                    {3, 2111, 5}}) {
+      Describe<E>("path_qr", {static_cast<int64_t>(path), s[0], s[1], s[2]});
+      CheckQr<E>(path, s[0], s[1], s[2]);
+    }
+  }
+}
+
+JAXHEAP_SUITE(CheckPaths)
+
+}  // namespace
+}  // namespace jaxheap::check

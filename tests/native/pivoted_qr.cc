@@ -1,0 +1,112 @@
+// pivoted_qr, over ragged shapes.
+
+#include "apply_q/problem.h"
+#include "check.h"
+#include "pivoted_qr/problem.h"
+
+namespace jaxheap::check {
+namespace {
+
+template <class E>
+int64_t IndexAt(Batch<E>& order, int64_t b, int64_t i) {
+  return std::real(order(b, 0, i)) * kIndexBase + std::real(order(b, 1, i));
+}
+
+template <class E>
+bool IsPermutation(Batch<E>& order) {
+  for (int64_t b = 0; b < order.count; ++b) {
+    std::vector<int64_t> found(order.columns), expected(order.columns);
+    for (int64_t i = 0; i < order.columns; ++i) found[i] = IndexAt(order, b, i), expected[i] = i;
+    std::sort(found.begin(), found.end());
+    if (found != expected) return false;
+  }
+  return true;
+}
+
+template <class E>
+void CheckPivoting(int64_t count, int64_t m, int64_t n, bool awkward, double tolerance) {
+  const int64_t k = std::min(m, n);
+  Batch<E> a = Random<E>(count, m, n);
+  for (int64_t b = 0; awkward && b < count; b += 2) {  // Light rows, a zero row, repeated columns.
+    for (int64_t i = 0; i < m * n; ++i) {
+      a(b, i / n, i % n) = i % n % 3 == 2
+                               ? a(b, i / n, 0)
+                               : a(b, i / n, i % n) * Real<E>(i / n % 4 ? 1 : 1e-4 * (i / n > 0));
+    }
+  }
+  struct Result {
+    Batch<E> r, q, generators, rows, columns;
+  };
+  auto run = [&](int64_t matrices, const Pool& pool) {
+    Result x{
+        {matrices, k, n}, {matrices, m, k}, {matrices, m, k}, {matrices, 2, m}, {matrices, 2, n}};
+    Run<E>(PivotedProblem{matrices, m, n, k, a.data(), x.r.data(), x.q.data(), x.generators.data(),
+                          x.rows.data(), x.columns.data()},
+           pool);
+    return x;
+  };
+  Result x = run(count, Threads(3).pool);
+  const Result stalled = run(count, Stalled().pool), alone = run(1, Pool());
+  Check(x.r == stalled.r && x.q == stalled.q, "a stalled pool agrees");
+  Check(std::equal(alone.r.entries.begin(), alone.r.entries.end(), x.r.data()) &&
+            std::equal(alone.q.entries.begin(), alone.q.entries.end(), x.q.data()),
+        "a matrix alone agrees with its batch");
+  const bool valid = IsPermutation(x.rows) && IsPermutation(x.columns);
+  Check(valid, "the orders are permutations");
+  if (!valid) return;
+
+  Batch<E> ordered{count, m, n}, rotated{count, m, n};
+  bool falling = true, sorted = true;
+  for (int64_t b = 0; b < count; ++b) {
+    Real<E> lightest = 2;
+    for (int64_t i = 0; i < m; ++i) {
+      Real<E> size = 0;
+      for (int64_t j = 0; j < n; ++j) {
+        ordered(b, i, j) = a(b, IndexAt(x.rows, b, i), IndexAt(x.columns, b, j));
+        size = std::max(size, std::abs(ordered(b, i, j)));
+      }
+      sorted &= size <= 23 * lightest;  // 16·√2
+      lightest = std::min(lightest, size);
+      if (i > 0 && i < k)
+        falling &= std::abs(x.r(b, i, i)) <= 1.001 * std::abs(x.r(b, i - 1, i - 1));
+    }
+  }
+  Check(falling, "the diagonal falls");
+  Check(sorted, "heavy rows come first");
+  Check(IsProduct(x.q, false, x.r, &ordered, tolerance), "QR is A in order");
+  Check(IsProduct<E>(x.q, true, x.q, nullptr, tolerance), "Q is orthonormal");
+
+  Run<E>(ApplyProblem{count, m, k, n, true, x.generators.data(), ordered.data(), rotated.data()},
+         Threads(3).pool);
+  Check(std::abs(rotated(0, k - 1, n - 1) - x.r(0, k - 1, n - 1)) <= tolerance, "QᴴA = R");
+}
+
+// Without generators or sorted rows, a very tall matrix is pivoted by way of its triangle.
+template <class E>
+void CheckTallPivoting() {
+  constexpr int64_t kCount = 2, m = 2101, n = 13;
+  context = std::string(typeid(E).name()) + ", very tall";
+  const double tolerance = 30 * m * std::numeric_limits<Real<E>>::epsilon();
+  Batch<E> a = Random<E>(kCount, m, n), ordered = a, q = a, r{kCount, n, n}, projected = r;
+  Batch<E> columns{kCount, 2, n};
+  Run<E>(PivotedProblem{kCount, m, n, n, a.data(), r.data(), q.data(), nullptr, nullptr,
+                        columns.data(), n, a.data(), projected.data()},
+         Threads(3).pool);
+  if (!IsPermutation(columns)) return Check(false, "the order is a permutation");
+  for (int64_t i = 0; i < kCount * m * n; ++i) {
+    ordered.entries[i] = a(i / n / m, i / n % m, IndexAt(columns, i / n / m, i % n));
+  }
+  Check(IsProduct(q, false, r, &ordered, tolerance), "QR is A in order");
+  Check(IsProduct(q, true, a, &projected, tolerance), "B is projected");
+}
+
+template <class E>
+void CheckPivotedShapes() {
+  ForEachSolverShape<E>(CheckPivoting<E>);
+}
+
+JAXHEAP_SUITE(CheckPivotedShapes)
+JAXHEAP_SUITE(CheckTallPivoting)
+
+}  // namespace
+}  // namespace jaxheap::check

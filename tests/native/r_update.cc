@@ -1,0 +1,103 @@
+// r_update, its derivative and dependent_columns, over ragged shapes in both layouts.
+#include <tuple>
+
+#include "check.h"
+#include "r_update/problem.h"
+#include "rank/problem.h"
+
+namespace jaxheap::check {
+namespace {
+
+// The largest entry of Σ sign·(XᴴY + YᴴX).
+template <class E>
+double GramError(std::initializer_list<std::tuple<double, Batch<E>*, Batch<E>*>> terms) {
+  double worst = 0;
+  ForEach(*std::get<1>(*terms.begin()), [&](auto b, auto i, auto j) {
+    Wide sum = 0;
+    for (const auto& [sign, x, y] : terms) {
+      for (int64_t l = 0; l < x->rows; ++l) {
+        sum += sign * std::conj(Wide((*x)(b, l, i))) * Wide((*y)(b, l, j));
+        sum += sign * std::conj(Wide((*y)(b, l, i))) * Wide((*x)(b, l, j));
+      }
+    }
+    if (!(std::abs(sum) <= worst) && worst == worst) worst = std::abs(sum);
+  });
+  return worst;
+}
+
+template <class E>
+double Pairing(const Batch<E>& x, const Batch<E>& y) {
+  double sum = 0;
+  for (size_t i = 0; i < x.entries.size(); ++i) sum += (Wide(x.entries[i] * y.entries[i])).real();
+  return sum;
+}
+
+template <class E>
+void CheckRUpdate(int64_t count, int64_t n, int64_t k, bool downdate) {
+  Describe<E>(downdate ? "downdate" : "update", {count, n, k});
+  const Threads threads(3);
+  const double tolerance = 100 * (n + k) * kEpsilon<E>, sign = downdate ? -1 : 1;
+  Batch<E> r = Triangle<E>(count, n, n), rows = Random<E>(count, k, n);
+  // Every other matrix starts with a column of zeros, and may keep it.
+  Batch<E> r_dot = Triangle<E>(count, n, n), rows_dot = Random<E>(count, k, n);
+  for (int64_t b = 0; !downdate && b < count; b += 2) {
+    for (int64_t i = 0; i < n; ++i) r(b, i, n / 2) = 0, r_dot(b, i, n / 2) = 1;
+    for (int64_t i = 0; i < k && (b + n) % 4 < 2; ++i) rows(b, i, n / 2) = 0;
+  }
+  Batch<E> result{count, n, n}, turns{count, n, 2 * k + 1}, loose{count, 1, n}, skip = loose;
+  Run<E>(AbsorbProblem{count, n, k, downdate, r.data(), rows.data(), result.data(), turns.data()},
+         threads.pool);
+  Check(IsPositiveTriangle(result), "the result is a positive triangle");
+  Check(GramError<E>({{1, &r, &r}, {sign, &rows, &rows}, {-1, &result, &result}}) < tolerance,
+        "the Gram matrices add up");
+  Batch<E> plain{count, n, n}, alone{count, n, n};
+  Run<E>(AbsorbProblem{count, n, k, downdate, r.data(), rows.data(), plain.data(), nullptr},
+         threads.pool);
+  Check(IsPositiveTriangle(plain) &&
+            GramError<E>({{1, &plain, &plain}, {-1, &result, &result}}) < tolerance,
+        "the result is the same without the turns");
+  for (int64_t b = 0; b < count; ++b) {
+    Run<E>(AbsorbProblem{1, n, k, downdate, &r(b, 0, 0), &rows(b, 0, 0), &alone(b, 0, 0), nullptr},
+           Pool());
+  }
+  Check(alone == plain, "a matrix alone agrees with its batch");
+
+  Run<E>(DependenceProblem{count, n, 1e-4, true, r.data(), loose.data()}, threads.pool);
+  Run<E>(DependenceProblem{count, n, 1e-5, false, result.data(), skip.data()}, threads.pool);
+  bool flagged = true;
+  ForEach(loose, [&](auto b, auto, auto j) {
+    flagged &= loose(b, 0, j) == E(!downdate && b % 2 == 0 && j >= n / 2);
+    flagged &= skip(b, 0, j) == E(result(b, j, j) == E(0));
+  });
+  Check(flagged, "the dependent columns are flagged");
+
+  const AbsorbDerivative at{
+      count,        n,          k, downdate, r.data(), rows.data(), result.data(), turns.data(),
+      loose.data(), skip.data()};
+  Batch<E> dot{count, n, n}, bar = Random<E>(count, n, n), r_bar = dot, rows_bar{count, k, n};
+  Run<E>(AbsorbPushforwardProblem{at, r_dot.data(), rows_dot.data(), dot.data()}, threads.pool);
+  Run<E>(AbsorbPullbackProblem{at, bar.data(), r_bar.data(), rows_bar.data()}, threads.pool);
+  Check(GramError<E>({{1, &r, &r_dot}, {sign, &rows, &rows_dot}, {-1, &result, &dot}}) <
+            10 * tolerance,
+        "the tangents of the Gram matrices add up");
+  Check(std::abs(Pairing(bar, dot) - Pairing(r_bar, r_dot) - Pairing(rows_bar, rows_dot)) <
+            tolerance * n * count,
+        "the pullback is the transpose");
+}
+
+template <class E>
+void CheckRUpdates() {
+  for (const int64_t count : {1, 19}) {
+    for (const int64_t n : {1, 2, 7, 16, 35}) {
+      for (const int64_t k : {1, 5}) {
+        CheckRUpdate<E>(count, n, k, false);
+        CheckRUpdate<E>(count, n, k, true);
+      }
+    }
+  }
+}
+
+JAXHEAP_SUITE(CheckRUpdates)
+
+}  // namespace
+}  // namespace jaxheap::check

@@ -1,0 +1,47 @@
+// Solving with a triangle, in every layout.
+
+#include "blas/problem.h"
+#include "check.h"
+
+namespace jaxheap::check {
+namespace {
+
+template <class E>
+void CheckTriangle(int64_t count, int64_t k, int64_t columns, bool adjoint) {
+  const double tolerance =
+      30 * (k + columns) * std::numeric_limits<decltype(std::abs(E()))>::epsilon();
+  Batch<E> r = Random<E>(count, k, k), b = Random<E>(count, k, columns);
+  for (int64_t i = 0; i < count * k; ++i) r(i / k, i % k, i % k) += 3 * std::sqrt(k);
+  Batch<E> poisoned = r;
+  for (int64_t i = 0; i < count * k; ++i) {
+    for (int64_t j = 0; j < i % k; ++j) r(i / k, i % k, j) = 0, poisoned(i / k, i % k, j) = NAN;
+  }
+  auto solve = [&](const Pool& pool) {
+    Batch<E> x{count, k, columns};
+    Run<E>(TriangularProblem{count, k, columns, adjoint, poisoned.data(), b.data(), x.data()},
+           pool);
+    return x;
+  };
+  Batch<E> x = solve(Threads(3).pool);
+  Check(IsProduct(r, adjoint, x, &b, tolerance), "RX = B, whatever lies below the diagonal");
+  Check(x == solve(Stalled().pool), "a stalled pool agrees");
+}
+
+template <class E>
+void CheckTriangles() {
+  const std::array<int64_t, 3> shapes[] = {{1, 1, 1},   {19, 5, 3},   {40, 13, 9}, {1, 16, 1},
+                                           {2, 39, 1},  {1, 131, 2},  {1, 50, 70}, {1, 7, 300},
+                                           {3, 61, 17}, {1, 410, 11}, {1, 97, 97}};
+  for (const auto& [count, k, columns] : shapes) {
+    for (const bool adjoint : {false, true}) {
+      context = std::string(typeid(E).name()) + ", " + std::to_string(count) + " x " +
+                std::to_string(k) + " x " + std::to_string(columns) + (adjoint ? ", adjoint" : "");
+      CheckTriangle<E>(count, k, columns, adjoint);
+    }
+  }
+}
+
+JAXHEAP_SUITE(CheckTriangles)
+
+}  // namespace
+}  // namespace jaxheap::check
