@@ -20,9 +20,10 @@ void CheckApplyQ(int64_t count, int64_t m, int64_t n, bool zero_pivots, double t
   }
   Run<E>(QrProblem{count, m, n, k, nullptr, a.data(), r.data(), nullptr, generators.data()},
          threads.pool);
-  auto apply_q = [&](bool adjoint, Batch<E>& b, const E* table) {
+  auto apply_q = [&](bool adjoint, Batch<E>& b, const E* prepared) {
     Batch<E> result{count, m, n};
-    Run<E>(ApplyProblem{count, m, k, n, adjoint, generators.data(), b.data(), result.data(), table},
+    Run<E>(ApplyQProblem{count, m, k, n, adjoint, generators.data(), b.data(), result.data(),
+                         prepared},
            threads.pool);
     return result;
   };
@@ -35,13 +36,14 @@ void CheckApplyQ(int64_t count, int64_t m, int64_t n, bool zero_pivots, double t
   Check(triangular, "QᴴA = R");
   Check(undone, "Q(QᴴA) = A");
 
-  Batch<E> table{count, 1, TableSize(m, k)};
-  Run<E>(TabulateProblem{count, m, k, generators.data(), table.data()}, threads.pool);
-  Check(std::all_of(table.entries.begin(), table.entries.end(),
+  Batch<E> prepared{count, 1, PreparedSize(m, k)};
+  Run<E>(PrepareQProblem{count, m, k, generators.data(), prepared.data()}, threads.pool);
+  Check(std::all_of(prepared.entries.begin(), prepared.entries.end(),
                     [](E x) { return !std::isnan(std::real(x)); }),
         "the prepared Q is filled");
   if (!zero_pivots) std::fill(generators.entries.begin(), generators.entries.end(), E(NAN));
-  Check(apply_q(true, a, table.data()) == rotated, "the prepared Q stands in for the generators");
+  Check(apply_q(true, a, prepared.data()) == rotated,
+        "the prepared Q stands in for the generators");
 }
 
 template <class E>

@@ -8,7 +8,7 @@ namespace jaxheap::check {
 namespace {
 
 template <class E>
-void CheckSolve(int64_t count, int64_t m, int64_t n, int64_t columns, bool uneven,
+void CheckLstsq(int64_t count, int64_t m, int64_t n, int64_t columns, bool uneven,
                 double tolerance) {
   Batch<E> a = Random<E>(count, m, n), expected = Random<E>(count, n, columns);
   Batch<E> b{count, m, columns}, x{count, n, columns};
@@ -21,7 +21,7 @@ void CheckSolve(int64_t count, int64_t m, int64_t n, int64_t columns, bool uneve
       for (int64_t j = 0; j < n; ++j) sum += row[j] * expected(i / m, j, c);
     }
   }
-  Run<E>(SolveProblem{count, m, n, columns, a.data(), b.data(), x.data()}, Threads(3).pool);
+  Run<E>(LstsqProblem{count, m, n, columns, a.data(), b.data(), x.data()}, Threads(3).pool);
   Check(std::equal(x.entries.begin(), x.entries.end(), expected.data(),
                    [&](E u, E v) { return std::abs(u - v) <= tolerance; }),
         "the solution is found");
@@ -29,7 +29,7 @@ void CheckSolve(int64_t count, int64_t m, int64_t n, int64_t columns, bool uneve
 
   // At a zero residual, Aᵀ·B̄ = X̄ and Ā = −B̄·Xᵀ.
   Batch<E> x_bar = Random<E>(count, n, columns), a_bar{count, m, n}, b_bar{count, m, columns};
-  Run<E>(SolvePullbackProblem{count, m, n, columns, a.data(), b.data(), x_bar.data(), a_bar.data(),
+  Run<E>(LstsqPullbackProblem{count, m, n, columns, a.data(), b.data(), x_bar.data(), a_bar.data(),
                               b_bar.data()},
          Threads(3).pool);
   bool right = true;
@@ -47,9 +47,9 @@ void CheckSolve(int64_t count, int64_t m, int64_t n, int64_t columns, bool uneve
   Check(right, "the cotangents are right");
 }
 
-// Every other matrix has its last column twice, and the shortest solution shares it evenly.
+// Every other matrix has its last column twice, and the minimum-norm solution shares it evenly.
 template <class E>
-void CheckShortest(int64_t count, int64_t m, int64_t n, int64_t columns, double tolerance) {
+void CheckMinimumNorm(int64_t count, int64_t m, int64_t n, int64_t columns, double tolerance) {
   Batch<E> a = Random<E>(count, m, n), b{count, m, columns}, x{count, n, columns};
   Batch<E> rtol{count, 1, 1}, any = Random<E>(count, n, columns);
   std::fill(rtol.entries.begin(), rtol.entries.end(), E(1e-5));
@@ -63,17 +63,17 @@ void CheckShortest(int64_t count, int64_t m, int64_t n, int64_t columns, double 
       for (int64_t j = 0; j < n; ++j) sum += row[j] * any(i / m, j, c);
     }
   }
-  Run<E>(ShortestProblem{count, m, n, columns, a.data(), rtol.data(), b.data(), x.data()},
+  Run<E>(MinimumNormProblem{count, m, n, columns, a.data(), rtol.data(), b.data(), x.data()},
          Threads(3).pool);
   Check(IsProduct(a, false, x, &b, tolerance * columns), "AX = B at any rank");
-  Check(std::abs(x(0, 0, 0) - x(0, n - 1, 0)) <= tolerance, "the solution is the shortest");
+  Check(std::abs(x(0, 0, 0) - x(0, n - 1, 0)) <= tolerance, "the solution has the least norm");
 }
 
 template <class E>
 void CheckLstsqShapes() {
   ForEachSolverShape<E>([](int64_t count, int64_t m, int64_t n, bool awkward, double tolerance) {
-    CheckShortest<E>(count, m, n, awkward ? 7 : 1, tolerance);
-    if (m >= n) CheckSolve<E>(count, m, n, awkward ? 60 : 1, awkward, tolerance);
+    CheckMinimumNorm<E>(count, m, n, awkward ? 7 : 1, tolerance);
+    if (m >= n) CheckLstsq<E>(count, m, n, awkward ? 60 : 1, awkward, tolerance);
   });
 }
 

@@ -44,29 +44,29 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
 
   Batch<E> still{count, 1, 1}, da = Random<E>(count, m, n), a_bar{count, m, n}, again = a_bar;
   for (int64_t b = 0; b < count; ++b) still(b, 0, 0) = b == 1;
-  Batch<E> rates{count, 1, n}, rates_bar = Random<E>(count, 1, n);
+  Batch<E> dphases{count, 1, n}, phases_bar = Random<E>(count, 1, n);
   Batch<E> dq2{count, m, m - n}, q2_bar = Random<E>(count, m, m - n);
   auto gauge = [&](Rule rule, Batch<E>& of_a, Batch<E>& of_r, Batch<E>& of_q2, const Pool& pool) {
     Run<E>(GaugeProblem{count, m, n, rule, path, mixed.data(), a.data(), still.data(), of_a.data(),
                         of_r.data(), m > n ? of_q2.data() : nullptr},
            pool);
   };
-  gauge(Rule::kPushforward, da, rates, dq2, threads.pool);
-  gauge(Rule::kPullback, a_bar, rates_bar, q2_bar, threads.pool);
-  gauge(Rule::kPullback, again, rates_bar, q2_bar, stalled.pool);
+  gauge(Rule::kPushforward, da, dphases, dq2, threads.pool);
+  gauge(Rule::kPullback, a_bar, phases_bar, q2_bar, threads.pool);
+  gauge(Rule::kPullback, again, phases_bar, q2_bar, stalled.pool);
   Check(a_bar == again, "the gauge does not depend on the threads");
 
-  // Late stages on the tree path turn pairs of tiny entries, so their gauge is ill conditioned: the
-  // last bit of a random A can be worth 10⁴ ε or more.
+  // Late stages on the tree path rotate pairs of tiny entries, so their gauge is ill conditioned:
+  // the last bit of a random A can be worth 10⁴ ε or more.
   double spread = 0;
   if (path == Path::kTree) {
-    Batch<E> other_rates = rates, other_dq2 = dq2;
+    Batch<E> other_dphases = dphases, other_dq2 = dq2;
     for (E& x : a.entries) x += x * E(std::real(Random<E>(1, 1, 1).entries[0]) * kEpsilon<E>);
-    gauge(Rule::kPushforward, da, other_rates, other_dq2, Pool());
-    gauge(Rule::kPullback, again, rates_bar, q2_bar, Pool());
-    spread = Distance(rates, other_rates) + Distance(dq2, other_dq2) + Distance(a_bar, again);
+    gauge(Rule::kPushforward, da, other_dphases, other_dq2, Pool());
+    gauge(Rule::kPullback, again, phases_bar, q2_bar, Pool());
+    spread = Distance(dphases, other_dphases) + Distance(dq2, other_dq2) + Distance(a_bar, again);
   }
-  Check(PairAlike<E>({{&da, &a_bar}}, {{&rates, &rates_bar}, {&dq2, &q2_bar}}, spread),
+  Check(PairAlike<E>({{&da, &a_bar}}, {{&dphases, &phases_bar}, {&dq2, &q2_bar}}, spread),
         "gauge transposes");
   if (m == n) return;
 

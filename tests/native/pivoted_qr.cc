@@ -8,15 +8,16 @@ namespace jaxheap::check {
 namespace {
 
 template <class E>
-int64_t IndexAt(Batch<E>& order, int64_t b, int64_t i) {
-  return std::real(order(b, 0, i)) * kIndexBase + std::real(order(b, 1, i));
+int64_t IndexAt(Batch<E>& permutation, int64_t b, int64_t i) {
+  return std::real(permutation(b, 0, i)) * kIndexBase + std::real(permutation(b, 1, i));
 }
 
 template <class E>
-bool IsPermutation(Batch<E>& order) {
-  for (int64_t b = 0; b < order.count; ++b) {
-    std::vector<int64_t> found(order.columns), expected(order.columns);
-    for (int64_t i = 0; i < order.columns; ++i) found[i] = IndexAt(order, b, i), expected[i] = i;
+bool IsPermutation(Batch<E>& permutation) {
+  for (int64_t b = 0; b < permutation.count; ++b) {
+    std::vector<int64_t> found(permutation.columns), expected(permutation.columns);
+    for (int64_t i = 0; i < permutation.columns; ++i)
+      found[i] = IndexAt(permutation, b, i), expected[i] = i;
     std::sort(found.begin(), found.end());
     if (found != expected) return false;
   }
@@ -40,8 +41,8 @@ void CheckPivoting(int64_t count, int64_t m, int64_t n, bool awkward, double tol
   auto run = [&](int64_t matrices, const Pool& pool) {
     Result x{
         {matrices, k, n}, {matrices, m, k}, {matrices, m, k}, {matrices, 2, m}, {matrices, 2, n}};
-    Run<E>(PivotedProblem{matrices, m, n, k, a.data(), x.r.data(), x.q.data(), x.generators.data(),
-                          x.rows.data(), x.columns.data()},
+    Run<E>(PivotedQrProblem{matrices, m, n, k, a.data(), x.r.data(), x.q.data(),
+                            x.generators.data(), x.rows.data(), x.columns.data()},
            pool);
     return x;
   };
@@ -52,7 +53,7 @@ void CheckPivoting(int64_t count, int64_t m, int64_t n, bool awkward, double tol
             std::equal(alone.q.entries.begin(), alone.q.entries.end(), x.q.data()),
         "a matrix alone agrees with its batch");
   const bool valid = IsPermutation(x.rows) && IsPermutation(x.columns);
-  Check(valid, "the orders are permutations");
+  Check(valid, "rows and columns are permuted");
   if (!valid) return;
 
   Batch<E> ordered{count, m, n}, rotated{count, m, n};
@@ -76,7 +77,7 @@ void CheckPivoting(int64_t count, int64_t m, int64_t n, bool awkward, double tol
   Check(IsProduct(x.q, false, x.r, &ordered, tolerance), "QR is A in order");
   Check(IsProduct<E>(x.q, true, x.q, nullptr, tolerance), "Q is orthonormal");
 
-  Run<E>(ApplyProblem{count, m, k, n, true, x.generators.data(), ordered.data(), rotated.data()},
+  Run<E>(ApplyQProblem{count, m, k, n, true, x.generators.data(), ordered.data(), rotated.data()},
          Threads(3).pool);
   Check(std::abs(rotated(0, k - 1, n - 1) - x.r(0, k - 1, n - 1)) <= tolerance, "QᴴA = R");
 }
@@ -89,10 +90,10 @@ void CheckTallPivoting() {
   const double tolerance = 30 * m * std::numeric_limits<Real<E>>::epsilon();
   Batch<E> a = Random<E>(kCount, m, n), ordered = a, q = a, r{kCount, n, n}, projected = r;
   Batch<E> columns{kCount, 2, n};
-  Run<E>(PivotedProblem{kCount, m, n, n, a.data(), r.data(), q.data(), nullptr, nullptr,
-                        columns.data(), n, a.data(), projected.data()},
+  Run<E>(PivotedQrProblem{kCount, m, n, n, a.data(), r.data(), q.data(), nullptr, nullptr,
+                          columns.data(), n, a.data(), projected.data()},
          Threads(3).pool);
-  if (!IsPermutation(columns)) return Check(false, "the order is a permutation");
+  if (!IsPermutation(columns)) return Check(false, "the columns are permuted");
   for (int64_t i = 0; i < kCount * m * n; ++i) {
     ordered.entries[i] = a(i / n / m, i / n % m, IndexAt(columns, i / n / m, i % n));
   }

@@ -59,9 +59,9 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
   Batch<E> generators{count, m, k}, rotated{count, m, n}, restored{count, m, n};
   Run<E>(QrProblem{count, m, n, k, nullptr, a.data(), only_r.data(), nullptr, generators.data()},
          threads.pool);
-  Run<E>(ApplyProblem{count, m, k, n, true, generators.data(), a.data(), rotated.data()},
+  Run<E>(ApplyQProblem{count, m, k, n, true, generators.data(), a.data(), rotated.data()},
          threads.pool);
-  Run<E>(ApplyProblem{count, m, k, n, false, generators.data(), rotated.data(), restored.data()},
+  Run<E>(ApplyQProblem{count, m, k, n, false, generators.data(), rotated.data(), restored.data()},
          threads.pool);
   Check(IsProduct(q, false, only_r, &restored, tolerance), "Q(QᴴA) = QR");
   Check(std::abs(rotated(0, k - 1, n - 1) - r(0, k - 1, n - 1)) <= tolerance, "QᴴA = R");
@@ -76,8 +76,8 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
   auto pullback = [&](Batch<E>& q, Batch<E>& r, Batch<E>* q_bar, Batch<E>* r_bar,
                       const Pool& pool) {
     Batch<E> a_bar{count, m, n};
-    Run<E>(PullbackProblem{count, m, n, q.data(), q_bar ? q_bar->data() : nullptr, r.data(),
-                           r_bar ? r_bar->data() : nullptr, a_bar.data()},
+    Run<E>(QrPullbackProblem{count, m, n, q.data(), q_bar ? q_bar->data() : nullptr, r.data(),
+                             r_bar ? r_bar->data() : nullptr, a_bar.data()},
            pool);
     return conjugate(a_bar);
   };
@@ -97,17 +97,17 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
 
   if (m >= n) {
     Batch<E> both = q_bar;
-    Run<E>(PullbackProblem{count, m, n, q.data(), both.data(), r.data(), nullptr, both.data()},
+    Run<E>(QrPullbackProblem{count, m, n, q.data(), both.data(), r.data(), nullptr, both.data()},
            threads.pool);
     Check(conjugate(both).entries == absent, "the gradient may take the place of Q̄");
   }
 
   // Along dA = A, R only grows. In general, ⟨Q̄, dQ⟩ + ⟨R̄, dR⟩ = ⟨Ā, dA⟩.
   Batch<E> da = Random<E>(count, m, n), dq{count, m, k}, dr{count, k, n};
-  Run<E>(PushforwardProblem{count, m, n, q.data(), r.data(), a.data(), dq.data(), dr.data()},
+  Run<E>(QrPushforwardProblem{count, m, n, q.data(), r.data(), a.data(), dq.data(), dr.data()},
          many.pool);
   Check(IsProduct(q, false, dr, &a, tolerance * n), "the tangent along A is R");
-  Run<E>(PushforwardProblem{count, m, n, q.data(), r.data(), da.data(), dq.data(), dr.data()},
+  Run<E>(QrPushforwardProblem{count, m, n, q.data(), r.data(), da.data(), dq.data(), dr.data()},
          threads.pool);
   r_bar = Random<E>(count, k, n);
   auto pairing = [](const Batch<E>& x, const Batch<E>& y) {
@@ -123,11 +123,12 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
   if (m < n) return;
   for (const bool adjoint : {false, true}) {
     Batch<E> b = Random<E>(count, k, 5), x{count, k, 5};
-    Run<E>(TriangularProblem{count, k, 5, adjoint, r.data(), b.data(), x.data()}, threads.pool);
+    Run<E>(SolveTriangularProblem{count, k, 5, adjoint, r.data(), b.data(), x.data()},
+           threads.pool);
     Check(IsProduct(r, adjoint, x, &b, tolerance), "RX = B");
   }
   Batch<E> b = Random<E>(count, m, 7), x{count, n, 7}, projected{count, n, 7};
-  Run<E>(SolveProblem{count, m, n, 7, a.data(), b.data(), x.data()}, threads.pool);
+  Run<E>(LstsqProblem{count, m, n, 7, a.data(), b.data(), x.data()}, threads.pool);
   for (int64_t i = 0; i < count * n * 7; ++i) {  // QᴴB
     Wide sum = 0;
     for (int64_t l = 0; l < m; ++l) {
@@ -146,7 +147,7 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
     expected(b, 0, 0) = b == count / 2;
     if (b == count / 2) r(b, k / 2, k / 2) = 0;
   }
-  Run<E>(SingularProblem{count, k, m, r.data(), singular.data()}, threads.pool);
+  Run<E>(RankDeficientProblem{count, k, m, r.data(), singular.data()}, threads.pool);
   Check(singular == expected, "only the singular matrix is flagged");
 }
 

@@ -8,14 +8,14 @@ namespace jaxheap::check {
 namespace {
 
 template <class E>
-void CheckRefactor(int64_t count, int64_t m, int64_t k, int64_t n, int64_t p, Change change) {
-  Describe<E>("refactor", {count, m, k, n, p, static_cast<int64_t>(change)});
+void CheckQrUpdate(int64_t count, int64_t m, int64_t k, int64_t n, int64_t p, Change change) {
+  Describe<E>("qr_update", {count, m, k, n, p, static_cast<int64_t>(change)});
   const Threads threads(3);
   const Stalled stalled;
   // Q is part of a reflector, or of the identity, which spans the U of a removal.
   Batch<E> q{count, m, k}, w = Random<E>(count, m, 1), ut = Random<E>(count, p, m);
-  std::vector<double> energies(count);
-  ForEach(w, [&](auto b, auto i, auto) { energies[b] += std::norm(w(b, i, 0)); });
+  std::vector<double> norms2(count);
+  ForEach(w, [&](auto b, auto i, auto) { norms2[b] += std::norm(w(b, i, 0)); });
   auto narrow = [](Wide x) {
     if constexpr (std::is_floating_point_v<E>)
       return E(x.real());
@@ -23,7 +23,7 @@ void CheckRefactor(int64_t count, int64_t m, int64_t k, int64_t n, int64_t p, Ch
       return E(x);
   };
   ForEach(q, [&](auto b, auto i, auto j) {
-    const Wide outer = Wide(w(b, i, 0)) * std::conj(Wide(w(b, j, 0))) / energies[b];
+    const Wide outer = Wide(w(b, i, 0)) * std::conj(Wide(w(b, j, 0))) / norms2[b];
     q(b, i, j) = narrow(Wide(i == j) - ((b + m) % 3 ? 2.0 : 0.0) * outer);
   });
   if (change == Change::kRemove) ForEach(ut, [&](auto b, auto s, auto i) { ut(b, s, i) = s == i; });
@@ -37,21 +37,21 @@ void CheckRefactor(int64_t count, int64_t m, int64_t k, int64_t n, int64_t p, Ch
   });
 
   const int64_t keep = change == Change::kRemove ? std::min(k, m - p) : k;
-  auto refactor = [&](const Pool& pool) {
+  auto qr_update = [&](const Pool& pool) {
     std::pair<Batch<E>, Batch<E>> factors{{count, m, keep}, {count, keep, n}};
-    Run<E>(RefactorProblem{count, m, k, n, p, change, keep, q.data(), r.data(),
+    Run<E>(QrUpdateProblem{count, m, k, n, p, change, keep, q.data(), r.data(),
                            change == Change::kBand ? nullptr : ut.data(),
                            change == Change::kAdd ? vh.data() : nullptr, factors.first.data(),
                            factors.second.data()},
            pool);
     return factors;
   };
-  auto factors = refactor(threads.pool);
+  auto factors = qr_update(threads.pool);
   const double tolerance = 30 * (m + n) * kEpsilon<E>;
   Check(IsPositiveTriangle(factors.second), "R is a positive triangle");
   Check(IsProduct(factors.first, false, factors.second, &a, tolerance), "QR is the new matrix");
   Check(IsProduct<E>(factors.first, true, factors.first, nullptr, tolerance), "Q is orthonormal");
-  Check(factors == refactor(stalled.pool), "a stalled pool agrees");
+  Check(factors == qr_update(stalled.pool), "a stalled pool agrees");
 }
 
 template <class E>
@@ -65,11 +65,11 @@ void CheckQrUpdates() {
                                  {37, 17, 17},
                                  {150, 3, 3}}) {
       for (const Change change : {Change::kAdd, Change::kRemove, Change::kBand}) {
-        for (const int64_t p : {1, 3}) CheckRefactor<E>(count, m, k, n, p, change);
+        for (const int64_t p : {1, 3}) CheckQrUpdate<E>(count, m, k, n, p, change);
       }
     }
   }
-  CheckRefactor<E>(1, 9001, 20, 20, 2, Change::kAdd);
+  CheckQrUpdate<E>(1, 9001, 20, 20, 2, Change::kAdd);
 }
 
 JAXHEAP_SUITE(CheckQrUpdates)

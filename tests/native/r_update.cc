@@ -44,26 +44,27 @@ void CheckRUpdate(int64_t count, int64_t n, int64_t k, bool downdate) {
     for (int64_t i = 0; i < n; ++i) r(b, i, n / 2) = 0, r_dot(b, i, n / 2) = 1;
     for (int64_t i = 0; i < k && (b + n) % 4 < 2; ++i) rows(b, i, n / 2) = 0;
   }
-  Batch<E> result{count, n, n}, turns{count, n, 2 * k + 1}, loose{count, 1, n}, skip = loose;
-  Run<E>(AbsorbProblem{count, n, k, downdate, r.data(), rows.data(), result.data(), turns.data()},
-         threads.pool);
+  Batch<E> result{count, n, n}, rotations{count, n, 2 * k + 1}, loose{count, 1, n}, skip = loose;
+  Run<E>(
+      RUpdateProblem{count, n, k, downdate, r.data(), rows.data(), result.data(), rotations.data()},
+      threads.pool);
   Check(IsPositiveTriangle(result), "the result is a positive triangle");
   Check(GramError<E>({{1, &r, &r}, {sign, &rows, &rows}, {-1, &result, &result}}) < tolerance,
         "the Gram matrices add up");
   Batch<E> plain{count, n, n}, alone{count, n, n};
-  Run<E>(AbsorbProblem{count, n, k, downdate, r.data(), rows.data(), plain.data(), nullptr},
+  Run<E>(RUpdateProblem{count, n, k, downdate, r.data(), rows.data(), plain.data(), nullptr},
          threads.pool);
   Check(IsPositiveTriangle(plain) &&
             GramError<E>({{1, &plain, &plain}, {-1, &result, &result}}) < tolerance,
-        "the result is the same without the turns");
+        "the result is the same without the rotations");
   for (int64_t b = 0; b < count; ++b) {
-    Run<E>(AbsorbProblem{1, n, k, downdate, &r(b, 0, 0), &rows(b, 0, 0), &alone(b, 0, 0), nullptr},
+    Run<E>(RUpdateProblem{1, n, k, downdate, &r(b, 0, 0), &rows(b, 0, 0), &alone(b, 0, 0), nullptr},
            Pool());
   }
   Check(alone == plain, "a matrix alone agrees with its batch");
 
-  Run<E>(DependenceProblem{count, n, 1e-4, true, r.data(), loose.data()}, threads.pool);
-  Run<E>(DependenceProblem{count, n, 1e-5, false, result.data(), skip.data()}, threads.pool);
+  Run<E>(DependentColumnsProblem{count, n, 1e-4, true, r.data(), loose.data()}, threads.pool);
+  Run<E>(DependentColumnsProblem{count, n, 1e-5, false, result.data(), skip.data()}, threads.pool);
   bool flagged = true;
   ForEach(loose, [&](auto b, auto, auto j) {
     flagged &= loose(b, 0, j) == E(!downdate && b % 2 == 0 && j >= n / 2);
@@ -71,12 +72,12 @@ void CheckRUpdate(int64_t count, int64_t n, int64_t k, bool downdate) {
   });
   Check(flagged, "the dependent columns are flagged");
 
-  const AbsorbDerivative at{
-      count,        n,          k, downdate, r.data(), rows.data(), result.data(), turns.data(),
+  const RUpdatePoint at{
+      count,        n,          k, downdate, r.data(), rows.data(), result.data(), rotations.data(),
       loose.data(), skip.data()};
   Batch<E> dot{count, n, n}, bar = Random<E>(count, n, n), r_bar = dot, rows_bar{count, k, n};
-  Run<E>(AbsorbPushforwardProblem{at, r_dot.data(), rows_dot.data(), dot.data()}, threads.pool);
-  Run<E>(AbsorbPullbackProblem{at, bar.data(), r_bar.data(), rows_bar.data()}, threads.pool);
+  Run<E>(RUpdatePushforwardProblem{at, r_dot.data(), rows_dot.data(), dot.data()}, threads.pool);
+  Run<E>(RUpdatePullbackProblem{at, bar.data(), r_bar.data(), rows_bar.data()}, threads.pool);
   Check(GramError<E>({{1, &r, &r_dot}, {sign, &rows, &rows_dot}, {-1, &result, &dot}}) <
             10 * tolerance,
         "the tangents of the Gram matrices add up");

@@ -18,7 +18,7 @@ void CheckTriangle(int64_t count, int64_t k, int64_t columns, bool adjoint) {
   }
   auto solve = [&](const Pool& pool) {
     Batch<E> x{count, k, columns};
-    Run<E>(TriangularProblem{count, k, columns, adjoint, poisoned.data(), b.data(), x.data()},
+    Run<E>(SolveTriangularProblem{count, k, columns, adjoint, poisoned.data(), b.data(), x.data()},
            pool);
     return x;
   };

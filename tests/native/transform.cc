@@ -11,7 +11,7 @@ template <class E>
 void CheckTransform(Path path, int64_t count, int64_t n, int64_t signals, char kind, bool inverse) {
   const Threads threads(3);
   const Stalled stalled;
-  TransformProblem p{};
+  HeapTransformProblem p{};
   p.batch = count, p.n = n, p.signals = signals, p.path = path, p.kind = kind;
   p.stages = kind ? 1 : std::min<int64_t>(n - 1, 9),
   p.phased = !kind && !std::is_floating_point_v<E>;
@@ -20,10 +20,10 @@ void CheckTransform(Path path, int64_t count, int64_t n, int64_t signals, char k
     if (kind && n > 4) parameters(0, 0, j) = 0;
   }
   p.parameters = parameters.data();
-  auto run = [&](Rule rule, bool back, Batch<E>& z, E* motion, E* own, const Pool& pool) {
+  auto run = [&](Rule rule, bool back, Batch<E>& z, E* tangent, E* own, const Pool& pool) {
     Batch<E> result{count, signals, n};
-    p.rule = rule, p.inverse = inverse != back, p.signal = z.data(), p.signal_motion = motion;
-    p.parameter_motion = own, p.result = result.data();
+    p.rule = rule, p.inverse = inverse != back, p.signal = z.data(), p.dsignal = tangent;
+    p.dparameters = own, p.result = result.data();
     Run<E>(p, pool);
     return result;
   };
@@ -34,27 +34,27 @@ void CheckTransform(Path path, int64_t count, int64_t n, int64_t signals, char k
                    [](E a, E b) { return std::abs(a - b) < 50 * kEpsilon<E>; }),
         "the inverse undoes the transform");
 
-  Batch<E> y_bar = Random<E>(count, signals, n), motion = Random<E>(count, 1, p.Parameters());
+  Batch<E> y_bar = Random<E>(count, signals, n), tangent = Random<E>(count, 1, p.Parameters());
   Batch<E> bar{count, 1, p.Parameters()}, again = bar;
-  Batch<E> dy = run(Rule::kPushforward, false, z, dz.data(), motion.data(), threads.pool);
+  Batch<E> dy = run(Rule::kPushforward, false, z, dz.data(), tangent.data(), threads.pool);
   Batch<E> z_bar = run(Rule::kPullback, false, y, y_bar.data(), bar.data(), threads.pool);
   run(Rule::kPullback, false, y, y_bar.data(), again.data(), stalled.pool);
-  Check(PairAlike<E>({{&dy, &y_bar}}, {{&dz, &z_bar}, {&motion, &bar}}), "transform transposes");
+  Check(PairAlike<E>({{&dy, &y_bar}}, {{&dz, &z_bar}, {&tangent, &bar}}), "transform transposes");
   Check(bar == again, "the transform's pullback does not depend on the threads");
   if (!kind || !std::is_floating_point_v<E>) return;
 
   Batch<E> angles{count, 1, n - 1}, angles_bar = Random<E>(count, 1, n - 1);
   auto of_angles = [&](Rule rule, E* given, Batch<E>& result) {
-    Run<E>(AnglesProblem{count, n, rule, path, parameters.data(), given, result.data()},
+    Run<E>(HeapAnglesProblem{count, n, rule, path, parameters.data(), given, result.data()},
            threads.pool);
   };
   of_angles(Rule::kValue, nullptr, angles);
   Check(std::all_of(angles.entries.begin(), angles.entries.end(),
                     [](E angle) { return std::abs(angle) < 3.1416; }),
         "angles are in range");
-  of_angles(Rule::kPushforward, motion.data(), angles);
+  of_angles(Rule::kPushforward, tangent.data(), angles);
   of_angles(Rule::kPullback, angles_bar.data(), bar);
-  Check(PairAlike<E>({{&angles, &angles_bar}}, {{&motion, &bar}}), "angles transpose");
+  Check(PairAlike<E>({{&angles, &angles_bar}}, {{&tangent, &bar}}), "angles transpose");
 }
 
 template <class E>

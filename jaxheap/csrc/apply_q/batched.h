@@ -1,4 +1,4 @@
-// A stored Q in the lanes layout.
+// An implicit Q in the batched layout.
 #pragma once
 
 #include "apply_q/prepared.h"
@@ -6,69 +6,69 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// The stages of a group, with their steps in a table.
-template <class Cell>
+// The stages of a group, with their steps in the memory of a prepared Q.
+template <class Packet>
 struct GroupStages {
   GroupStages(Arena& arena, int64_t m, int64_t k)
       : stages(arena, m, k),
-        generators(arena.TakeMatrix<Cell>(m, k)),
-        numbers(arena.TakeMatrix<Cell>(1, TableSize(m, k))) {
+        generators(arena.TakeMatrix<Packet>(m, k)),
+        numbers(arena.TakeMatrix<Packet>(1, PreparedSize(m, k))) {
     numbers.stride = numbers.width;
   }
 
-  Table<Cell> table() { return {numbers.data, stages}; }
+  PreparedQ<Packet> prepared() { return {numbers.data, stages}; }
 
   void Generate(const void* buffer, Group group) {
     LoadGroup(buffer, group, generators);
     stages.Reset();
-    RegenerateStrip(stages, Strip<Cell>{generators, 0, stages.count()});
+    RegeneratePanel(stages, Panel<Packet>{generators, 0, stages.count()});
   }
 
-  Stages<Cell> stages;
-  Matrix<Cell> generators, numbers;
+  Stages<Packet> stages;
+  Matrix<Packet> generators, numbers;
 };
 
-template <class Cell>
-class LanesTabulate {
+template <class Packet>
+class BatchedPrepareQ {
  public:
-  LanesTabulate(Arena& arena, const TabulateProblem& problem)
+  BatchedPrepareQ(Arena& arena, const PrepareQProblem& problem)
       : p_(problem), own_(arena, p_.m, p_.k) {}
 
   void Run(Group group) {
-    const Table<Cell> table = own_.table();
+    const PreparedQ<Packet> prepared = own_.prepared();
     own_.Generate(p_.generators, group);
-    table.Write();
-    StoreGroup(own_.numbers, group, p_.table);
+    prepared.Write();
+    StoreGroup(own_.numbers, group, p_.prepared);
   }
 
  private:
-  const TabulateProblem p_;
-  GroupStages<Cell> own_;
+  const PrepareQProblem p_;
+  GroupStages<Packet> own_;
 };
 
-template <class Cell>
-class LanesApply {
+template <class Packet>
+class BatchedApplyQ {
  public:
-  LanesApply(Arena& arena, const ApplyProblem& problem)
-      : p_(problem), own_(arena, p_.m, p_.k), b_(arena.TakeMatrix<Cell>(p_.m, p_.columns)) {}
+  BatchedApplyQ(Arena& arena, const ApplyQProblem& problem)
+      : p_(problem), own_(arena, p_.m, p_.k), b_(arena.TakeMatrix<Packet>(p_.m, p_.columns)) {}
 
   void Run(Group group) {
-    if (HaveTables<Like<Cell, ScalarOf<RealOf<Cell>>>>(p_, group)) {
-      LoadGroup(p_.table, group, own_.numbers);
-      own_.table().Read();
+    if (ArePrepared<Like<Packet, ScalarOf<RealOf<Packet>>>>(p_, group)) {
+      LoadGroup(p_.prepared, group, own_.numbers);
+      own_.prepared().Read();
     } else {
       own_.Generate(p_.generators, group);
     }
     LoadGroup(p_.b, group, b_);
-    ForEachStrip(b_, [&](Strip<Cell> strip)
-                         JAXHEAP_LAMBDA { ApplyToStrip(own_.stages, strip.cells, p_.adjoint); });
+    ForEachPanel(b_, [&](Panel<Packet> panel)
+                         JAXHEAP_LAMBDA { ApplyToPanel(own_.stages, panel.packets, p_.adjoint); });
     StoreGroup(b_, group, p_.result);
   }
 
  private:
-  const ApplyProblem p_;
-  GroupStages<Cell> own_;
-  const Matrix<Cell> b_;
+  const ApplyQProblem p_;
+  GroupStages<Packet> own_;
+  const Matrix<Packet> b_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

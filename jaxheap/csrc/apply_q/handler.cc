@@ -7,30 +7,30 @@
 
 namespace jaxheap {
 
-// generators -> table
+// generators -> prepared
 JAXHEAP_HANDLER(tabulate) {
   call.RequireCounts(1, 1);
   const int64_t m = call.Rows(0), k = call.Columns(0);
   Require(k <= m, "there must be no more generators than rows");
-  call.Run(
-      TabulateProblem{call.Batch(), m, k, call.Input(0, m, k), call.Output(0, 1, TableSize(m, k))});
+  call.Run(PrepareQProblem{call.Batch(), m, k, call.Input(0, m, k),
+                           call.Output(0, 1, PreparedSize(m, k))});
 }
 
-static void Apply(const Call& call, size_t operands) {
+static void ApplyQ(const Call& call, size_t operands) {
   const bool adjoint = call.Flag("adjoint");
   call.RequireCounts(operands, 1);
   const int64_t m = call.Rows(0), k = call.Columns(0), columns = call.Columns(operands - 1);
   Require(k <= m, "there must be no more generators than rows");
-  call.Run(ApplyProblem{call.Batch(), m, k, columns, adjoint, call.Input(0, m, k),
-                        call.Input(operands - 1, m, columns), call.Output(0, m, columns),
-                        operands == 3 ? call.Input(1, 1, TableSize(m, k)) : nullptr});
+  call.Run(ApplyQProblem{call.Batch(), m, k, columns, adjoint, call.Input(0, m, k),
+                         call.Input(operands - 1, m, columns), call.Output(0, m, columns),
+                         operands == 3 ? call.Input(1, 1, PreparedSize(m, k)) : nullptr});
 }
 
 // (generators, b) -> Qb or Qᴴb
-JAXHEAP_HANDLER(apply) { Apply(call, 2); }
+JAXHEAP_HANDLER(apply) { ApplyQ(call, 2); }
 
-// (generators, table, b) -> the same
-JAXHEAP_HANDLER(apply_table) { Apply(call, 3); }
+// (generators, prepared, b) -> the same
+JAXHEAP_HANDLER(apply_table) { ApplyQ(call, 3); }
 
 // (a, still, y, da) -> dQ·y, or (a, still, y, its cotangent) -> a_bar
 JAXHEAP_HANDLER(apply_motion) {
@@ -41,10 +41,11 @@ JAXHEAP_HANDLER(apply_motion) {
   void* given = const_cast<void*>(call.Input(3, m, pull ? columns : n));
   void* result = call.Output(0, m, pull ? n : columns);
   const std::string kinds(n, 'M');
-  std::vector<double> rates(2 * call.Batch() * n);  // zeros of any dtype: M stages turn no phase
+  std::vector<double> dphases(2 * call.Batch() *
+                              n);  // zeros of any dtype: M stages change no phase
   call.Run(GaugeProblem{call.Batch(), m, n, pull ? Rule::kPullback : Rule::kPushforward,
                         Path::kWeak, kinds.data(), call.Input(0, m, n), call.Input(1, 1, 1),
-                        pull ? result : given, rates.data(), pull ? given : result, columns,
+                        pull ? result : given, dphases.data(), pull ? given : result, columns,
                         call.Input(2, m, columns)});
 }
 

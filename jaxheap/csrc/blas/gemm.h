@@ -1,4 +1,4 @@
-// Products of row-major matrices of elements, blocked for the caches.
+// gemm: products of row-major matrices of elements, blocked for the caches.
 #pragma once
 
 #include "blas/microkernels.h"
@@ -7,25 +7,25 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-static_assert(kTileColumns<Floats> <= kMostCells);
+static_assert(kTileColumns<Floats> <= kMostPackets);
 
 // The zeros of a triangular factor must be stored, but most of them are passed over.
 enum class Shape { kFull, kUpper, kLower };
 
 template <class E>
-constexpr int64_t kGemmColumns = kTileColumns<CellOf<E>> * kLanes<RealOf<E>>;
+constexpr int64_t kGemmColumns = kTileColumns<PacketOf<E>> * kLanes<RealOf<E>>;
 
 // Rough cycles for a product of these dimensions.
 template <class E>
-double ProductCycles(int64_t rows, int64_t columns, int64_t depth) {
+double GemmCycles(int64_t rows, int64_t columns, int64_t depth) {
   return (kIsComplex<E> ? 2.5 : 0.6) * rows * columns * (depth + 16) / kLanes<RealOf<E>>;
 }
 
-// The right factor of a product, repacked as panels of cells.
+// The right factor of a product, repacked as panels of packets.
 template <class E>
 class RightFactor {
  public:
-  using Cell = CellOf<E>;
+  using Packet = PacketOf<E>;
   const int64_t depth, columns;
   const Shape shape;
 
@@ -33,15 +33,15 @@ class RightFactor {
       : depth(depth),
         columns(columns),
         shape(shape),
-        memory_(depth * CeilDiv(columns, kLanes<RealOf<E>>) * sizeof(Cell)) {
+        memory_(depth * CeilDiv(columns, kLanes<RealOf<E>>) * sizeof(Packet)) {
     ParallelFor(WorthWaking(pool, 1.0 * depth * columns), CeilDiv(columns, kGemmColumns<E>), 0,
                 [&](int64_t index, char*) { Pack(b, index * kGemmColumns<E>); });
   }
 
   // The panel that starts at a column.
-  Matrix<Cell> PanelAt(int64_t first) const {
+  Matrix<Packet> PanelAt(int64_t first) const {
     const int64_t width = CeilDiv(Min(kGemmColumns<E>, columns - first), kLanes<RealOf<E>>);
-    Cell* data = reinterpret_cast<Cell*>(memory_.data()) + first / kLanes<RealOf<E>> * depth;
+    Packet* data = reinterpret_cast<Packet*>(memory_.data()) + first / kLanes<RealOf<E>> * depth;
     return {data, depth, width, width};
   }
   // The rows of that panel that are not all zero.
@@ -52,20 +52,20 @@ class RightFactor {
 
  private:
   void Pack(View<const E> b, int64_t first) const {
-    const Matrix<Cell> panel = PanelAt(first).Rows(Top(first), Bottom(first) - Top(first));
+    const Matrix<Packet> panel = PanelAt(first).Rows(Top(first), Bottom(first) - Top(first));
     const int64_t count = Min(kGemmColumns<E>, columns - first);
     b = b.From(Top(first), first);
-    if (b.across == 1) return LoadStrip(b.data, b.down, count, panel);
-    // The columns of B lie along memory, so a cell gathers from them as from a group of matrices.
+    if (b.across == 1) return LoadPanel(b.data, b.down, count, panel);
+    // The columns of B lie along memory, so a packet gathers from them as from a group of matrices.
     constexpr int64_t kSide = kLanes<RealOf<E>>, kParts = sizeof(E) / sizeof(RealOf<E>);
-    Cell cells[64];
+    Packet packets[64];
     for (int64_t c = 0; c < panel.width; ++c) {
       for (int64_t top = 0; top < panel.rows; top += 64) {
         const int64_t rows = Min<int64_t>(64, panel.rows - top);
         MoveLanes<true, RealOf<E>>(reinterpret_cast<const RealOf<E>*>(&b(top, c * kSide)),
                                    b.across * kParts, Min(kSide, count - c * kSide),
-                                   reinterpret_cast<RealOf<Cell>*>(cells), rows * kParts);
-        for (int64_t l = 0; l < rows; ++l) panel[top + l][c] = cells[l];
+                                   reinterpret_cast<RealOf<Packet>*>(packets), rows * kParts);
+        for (int64_t l = 0; l < rows; ++l) panel[top + l][c] = packets[l];
       }
     }
   }
@@ -83,15 +83,15 @@ struct LeftFactor {
 
 // C = AB or C += AB, a block of rows at a time.
 template <class E>
-class Multiplier {
+class BlockGemm {
  public:
-  using Cell = CellOf<E>;
+  using Packet = PacketOf<E>;
   static constexpr int64_t kDepth = 192;                     // a panel's share of L1
   static constexpr int64_t kRows = sizeof(E) > 8 ? 48 : 96;  // a block's share of L2
 
-  explicit Multiplier(Arena& arena)
+  explicit BlockGemm(Arena& arena)
       : a_(arena.Take<E>((kRows + kPad) * (kDepth + kPad))),
-        c_(arena.Take<Cell>(kRows * kTileColumns<Cell>)) {}
+        c_(arena.Take<Packet>(kRows * kTileColumns<Packet>)) {}
 
   // Rows `top` to `bottom` of C, at most kRows. Outside its `wanted` triangle C may be left as it
   // is.
@@ -111,18 +111,18 @@ class Multiplier {
         if (wanted == Shape::kLower && j >= bottom) continue;
         if (wanted == Shape::kUpper && j + kWidth <= top) continue;
         const int64_t columns = Min(kWidth, b.columns - j);
-        const Matrix<Cell> panel = b.PanelAt(j), sums{c_, rows, panel.width, panel.width};
+        const Matrix<Packet> panel = b.PanelAt(j), sums{c_, rows, panel.width, panel.width};
         const int64_t count = Max<int64_t>(to - from, 0), skipped = count ? from - l : 0;
-        // Whole cells of real numbers need no packing.
+        // Whole packets of real numbers need no packing.
         const bool direct = !kIsComplex<E> && columns % kLanes<RealOf<E>> == 0;
-        const int64_t down = direct ? c.down * sizeof(E) : panel.width * sizeof(Cell);
-        const LooseCells target{
+        const int64_t down = direct ? c.down * sizeof(E) : panel.width * sizeof(Packet);
+        const LoosePackets target{
             direct ? reinterpret_cast<char*>(&c(top, j)) : reinterpret_cast<char*>(c_), down,
-            sizeof(Cell)};
-        if (add && !direct) LoadStrip(&c(top, j), c.down, columns, sums);
-        AddPanel<Cell>(target, add, a.From(0, skipped), panel.Rows(l + skipped, count), rows,
-                       panel.width, count);
-        if (!direct) StoreStrip(sums, columns, &c(top, j), c.down);
+            sizeof(Packet)};
+        if (add && !direct) LoadPanel(&c(top, j), c.down, columns, sums);
+        GemmPanel<Packet>(target, add, a.From(0, skipped), panel.Rows(l + skipped, count), rows,
+                          panel.width, count);
+        if (!direct) StorePanel(sums, columns, &c(top, j), c.down);
       }
     }
   }
@@ -156,43 +156,43 @@ class Multiplier {
   }
 
   E* const a_;
-  Cell* const c_;
+  Packet* const c_;
 };
 
 // Runs body(multiplier, top, bottom) on blocks that cover `rows` rows, and take `cycles` in all.
 template <class E, class Body>
 void ForEachRowBlock(int64_t rows, double cycles, const Pool& pool, const Body& body) {
-  const int64_t blocks = CeilDiv(rows, Multiplier<E>::kRows);
+  const int64_t blocks = CeilDiv(rows, BlockGemm<E>::kRows);
   const int64_t size = CeilDiv(CeilDiv(rows, blocks), 12) * 12;  // whole tiles
-  ParallelFor(WorthWaking(pool, cycles), CeilDiv(rows, size), BytesFor<Multiplier<E>>(),
+  ParallelFor(WorthWaking(pool, cycles), CeilDiv(rows, size), BytesFor<BlockGemm<E>>(),
               [&](int64_t block, char* scratch) {
                 Arena arena(scratch);
-                body(Multiplier<E>(arena), block * size, Min(rows, (block + 1) * size));
+                body(BlockGemm<E>(arena), block * size, Min(rows, (block + 1) * size));
               });
 }
 
 template <class E>
-void Multiply(View<E> c, bool add, int64_t rows, const LeftFactor<E>& a, const RightFactor<E>& b,
-              const Pool& pool, Shape wanted = Shape::kFull) {
-  ForEachRowBlock<E>(rows, ProductCycles<E>(rows, b.columns, b.depth), pool,
-                     [&](const Multiplier<E>& multiplier, int64_t top, int64_t bottom) {
-                       multiplier.Run(c, add, a, b, top, bottom, wanted);
+void Gemm(View<E> c, bool add, int64_t rows, const LeftFactor<E>& a, const RightFactor<E>& b,
+          const Pool& pool, Shape wanted = Shape::kFull) {
+  ForEachRowBlock<E>(rows, GemmCycles<E>(rows, b.columns, b.depth), pool,
+                     [&](const BlockGemm<E>& gemm, int64_t top, int64_t bottom) {
+                       gemm.Run(c, add, a, b, top, bottom, wanted);
                      });
 }
 
 // B = QᵀZ or QᴴZ, for a Z of n columns. A tall product is summed from parts, whose sizes depend on
 // the shape alone.
 template <class E>
-void Correlate(View<E> b, View<const E> q, bool conjugate, View<const E> z, int64_t m, int64_t k,
-               int64_t n, const Pool& pool) {
+void GemmTransposed(View<E> b, View<const E> q, bool conjugate, View<const E> z, int64_t m,
+                    int64_t k, int64_t n, const Pool& pool) {
   const int64_t rows = Max<int64_t>(8 * k, 768), parts = CeilDiv(m, rows);
   auto part = [&](View<E> result, int64_t top, const Pool& threads) {
-    Multiply<E>(result, false, k, {q.From(top, 0).Transposed(), Shape::kFull, false, conjugate},
-                {z.From(top, 0), Min(rows, m - top), n, Shape::kFull, threads}, threads);
+    Gemm<E>(result, false, k, {q.From(top, 0).Transposed(), Shape::kFull, false, conjugate},
+            {z.From(top, 0), Min(rows, m - top), n, Shape::kFull, threads}, threads);
   };
   if (parts == 1) return part(b, 0, pool);
   const Array<E> results(parts * k, n);
-  const Pool across = WorthWaking(pool, ProductCycles<E>(k, n, m));
+  const Pool across = WorthWaking(pool, GemmCycles<E>(k, n, m));
   Pool within = across;
   within.threads = Max<int64_t>(across.threads / parts, 1);
   ParallelFor(across, parts, 0,

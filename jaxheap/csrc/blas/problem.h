@@ -6,7 +6,7 @@
 namespace jaxheap {
 
 // R⁻¹B or R⁻ᴴB.
-struct TriangularProblem {
+struct SolveTriangularProblem {
   int64_t batch, k, columns;
   bool adjoint;
   const void* r;  // k × k

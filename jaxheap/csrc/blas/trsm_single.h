@@ -1,6 +1,6 @@
-// R⁻¹B or R⁻ᴴB for one larger triangle, which is read where it lies, and only on and above its
-// diagonal. As R⁻ᴴB = conj(R⁻ᵀ conj(B)), R is never conjugated. The rows of the solution are kept
-// negated, so that every product is added.
+// trsm: R⁻¹B or R⁻ᴴB for one larger triangle, which is read where it lies, and only on and above
+// its diagonal. As R⁻ᴴB = conj(R⁻ᵀ conj(B)), R is never conjugated. The rows of the solution are
+// kept negated, so that every product is added.
 #pragma once
 
 #include "blas/gemm.h"
@@ -9,13 +9,13 @@
 namespace jaxheap::JAXHEAP_ISA {
 
 template <class E>
-class Substitution {
+class SingleTrsm {
  public:
-  using Cell = CellOf<E>;
+  using Packet = PacketOf<E>;
   using T = RealOf<E>;
 
   // The rows of r lie `pitch` apart.
-  Substitution(const E* r, int64_t pitch, int64_t k, bool adjoint)
+  SingleTrsm(const E* r, int64_t pitch, int64_t k, bool adjoint)
       : r_(r, pitch, 1), k_(k), adjoint_(adjoint), reciprocals_(1, k) {
     for (int64_t i = 0; i < k; ++i) reciprocals_(0, i) = Reciprocal<E>::Of(Negative(r_(i, i)));
   }
@@ -36,24 +36,25 @@ class Substitution {
         for (int64_t i = 0; i < k_; ++i) x[i * columns + j] = Negative(Facing(y[i]));
       });
     }
-    const size_t strip_bytes = k_ * kTileColumns<Cell> * sizeof(Cell);
+    const size_t panel_bytes = k_ * kTileColumns<Packet> * sizeof(Packet);
     const size_t block_bytes = Min(k_, kRows) * Min(k_, kDepth) * sizeof(E);
-    ParallelFor(threads, CeilDiv(columns, kGemmColumns<E>), strip_bytes + block_bytes,
+    ParallelFor(threads, CeilDiv(columns, kGemmColumns<E>), panel_bytes + block_bytes,
                 [&](int64_t panel, char* scratch) {
                   const int64_t first = panel * kGemmColumns<E>;
                   const int64_t count = Min(kGemmColumns<E>, columns - first);
                   const int64_t width = CeilDiv(count, kLanes<T>);
-                  const Matrix<Cell> y{reinterpret_cast<Cell*>(scratch), k_, width, width};
-                  LoadStrip(b + first, columns, count, y);
-                  if (kIsComplex<E> && adjoint_) y.Update([](Cell cell) { return Conj(cell); });
-                  SolveStrip(y, 0, k_, reinterpret_cast<E*>(scratch + strip_bytes));
-                  y.Update([this](Cell cell) { return Negative(Facing(cell)); });
-                  StoreStrip(y, count, x + first, columns);
+                  const Matrix<Packet> y{reinterpret_cast<Packet*>(scratch), k_, width, width};
+                  LoadPanel(b + first, columns, count, y);
+                  if (kIsComplex<E> && adjoint_)
+                    y.Update([](Packet packet) { return Conj(packet); });
+                  SolvePanel(y, 0, k_, reinterpret_cast<E*>(scratch + panel_bytes));
+                  y.Update([this](Packet packet) { return Negative(Facing(packet)); });
+                  StorePanel(y, count, x + first, columns);
                 });
   }
 
  private:
-  static constexpr int64_t kRows = 48, kDepth = Multiplier<E>::kDepth;
+  static constexpr int64_t kRows = 48, kDepth = BlockGemm<E>::kDepth;
   static constexpr int64_t kBand = 16;  // a whole number of vectors
 
   template <class N>
@@ -101,36 +102,36 @@ class Substitution {
   JAXHEAP_INLINE void PassRows(E* y, int64_t i, int64_t left) const {
     const View<const E> rows = r_.From(i, 0);
     const int64_t k = k_;
-    Cell cells[kCount];
+    Packet packets[kCount];
     JAXHEAP_UNROLL
-    for (int t = 0; t < kCount; ++t) cells[t] = adjoint_ ? Broadcast<Cell>(y[i + t]) : Cell();
+    for (int t = 0; t < kCount; ++t) packets[t] = adjoint_ ? Broadcast<Packet>(y[i + t]) : Packet();
     if (adjoint_) {
       for (int64_t j = left; j < k; j += kLanes<T>) {
-        Cell sum = LoadCell(y + j);
+        Packet sum = LoadPacket(y + j);
         JAXHEAP_UNROLL
-        for (int t = 0; t < kCount; ++t) sum = MulAdd(cells[t], LoadCell(&rows(t, 0) + j), sum);
-        StoreCell(sum, y + j);
+        for (int t = 0; t < kCount; ++t) sum = MulAdd(packets[t], LoadPacket(&rows(t, 0) + j), sum);
+        StorePacket(sum, y + j);
       }
       return;
     }
     for (int64_t j = left; j < k; j += kLanes<T>) {
-      Cell solved = LoadCell(y + j);
+      Packet solved = LoadPacket(y + j);
       JAXHEAP_UNROLL
       for (int t = 0; t < kCount; ++t)
-        cells[t] = MulAdd(LoadCell(&rows(t, 0) + j), solved, cells[t]);
+        packets[t] = MulAdd(LoadPacket(&rows(t, 0) + j), solved, packets[t]);
     }
     JAXHEAP_UNROLL
-    for (int t = 0; t < kCount; ++t) y[i + t] = Plus(y[i + t], SumOfLanes(cells[t]));
+    for (int t = 0; t < kCount; ++t) y[i + t] = Plus(y[i + t], SumOfLanes(packets[t]));
   }
 
   // Halves the rows, so that nearly all the work is in products.
-  JAXHEAP_NOINLINE void SolveStrip(const Matrix<Cell>& y, int64_t top, int64_t bottom,
+  JAXHEAP_NOINLINE void SolvePanel(const Matrix<Packet>& y, int64_t top, int64_t bottom,
                                    E* block) const {
     if (bottom - top <= 6) return SolveBlock(y, top, bottom);
     const int64_t middle = top + CeilDiv(bottom - top, 12) * 6;
     const int64_t begin = adjoint_ ? top : middle, end = adjoint_ ? middle : bottom;
     const int64_t other = adjoint_ ? middle : top, other_end = adjoint_ ? bottom : middle;
-    SolveStrip(y, begin, end, block);
+    SolvePanel(y, begin, end, block);
     for (int64_t l = begin; l < end; l += kDepth) {
       for (int64_t i = other; i < other_end; i += kRows) {
         const int64_t rows = Min(kRows, other_end - i), depth = Min(kDepth, end - l);
@@ -140,10 +141,10 @@ class Substitution {
             std::memcpy(block + d * rows, &a(0, d), rows * sizeof(E));
           a = {block, 1, rows};
         }
-        AddPanel<Cell>(y.Rows(i, rows), true, a, y.Rows(l, depth), rows, y.width, depth);
+        GemmPanel<Packet>(y.Rows(i, rows), true, a, y.Rows(l, depth), rows, y.width, depth);
       }
     }
-    SolveStrip(y, other, other_end, block);
+    SolvePanel(y, other, other_end, block);
   }
 
   const View<const E> r_;

@@ -1,4 +1,4 @@
-// The inverse of one triangle.
+// trtri: the inverse of one triangle.
 #pragma once
 
 #include "blas/gemm.h"
@@ -7,7 +7,7 @@ namespace jaxheap::JAXHEAP_ISA {
 
 // Inverts an upper triangle in place: [A B; 0 C]⁻¹ = [A⁻¹  −A⁻¹BC⁻¹; 0  C⁻¹].
 template <class E>
-void InvertUpper(View<E> u, int64_t size, const Pool& pool) {
+void Trtri(View<E> u, int64_t size, const Pool& pool) {
   if (size <= 16) {
     for (int64_t i = size - 1; i >= 0; --i) {
       E inverse = u(i, i) = Inverse(u(i, i));
@@ -20,17 +20,17 @@ void InvertUpper(View<E> u, int64_t size, const Pool& pool) {
     return;
   }
   const int64_t half = CeilDiv(size, 32) * 16, rest = size - half;
-  const Pool threads = WorthWaking(pool, ProductCycles<E>(half, half, half));
+  const Pool threads = WorthWaking(pool, GemmCycles<E>(half, half, half));
   Pool shared = threads;
   shared.threads = CeilDiv(threads.threads, 2);
   ParallelFor(threads, 2, 0, [&](int64_t second, char*) {
-    InvertUpper(second ? u.From(half, half) : u, second ? rest : half, shared);
+    Trtri(second ? u.From(half, half) : u, second ? rest : half, shared);
   });
   const Array<E> product(half, rest);
-  Multiply<E>(product, false, half, {u.From(0, half)},
-              {u.From(half, half), rest, rest, Shape::kUpper, pool}, pool);
-  Multiply<E>(u.From(0, half), false, half, {u, Shape::kUpper, /*negate=*/true},
-              {product, half, rest, Shape::kFull, pool}, pool);
+  Gemm<E>(product, false, half, {u.From(0, half)},
+          {u.From(half, half), rest, rest, Shape::kUpper, pool}, pool);
+  Gemm<E>(u.From(0, half), false, half, {u, Shape::kUpper, /*negate=*/true},
+          {product, half, rest, Shape::kFull, pool}, pool);
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA

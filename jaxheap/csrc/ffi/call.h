@@ -1,4 +1,4 @@
-// One call from XLA, as the files of handlers/ see it. A handler checks the buffers and poses a
+// One call from XLA, as a handler.cc sees it. A handler checks the buffers and poses a
 // problem. XLA's own headers are slow to compile, so only xla.cc includes them.
 #pragma once
 

@@ -1,7 +1,8 @@
 // From a problem to its kernel, by instruction set and element type.
 //
-// A problem, in problems/, is what a handler asks of a kernel. Its arrays are dense and row-major,
-// one matrix after another, with real and imaginary parts interleaved. No size but `batch` is 0.
+// A problem, in an operation's problem.h, is what a handler asks of a kernel. Its arrays are dense
+// and row-major, one matrix after another, with real and imaginary parts interleaved. No size but
+// `batch` is 0.
 #pragma once
 
 #include <cstdint>
@@ -12,7 +13,7 @@ namespace jaxheap {
 
 enum Element { kFloat32, kFloat64, kComplex64, kComplex128 };
 
-// Each is also the namespace that the files of kernels/ are compiled into.
+// Each is also the namespace that the kernels are compiled into.
 enum class Isa { baseline, avx2, avx512 };
 
 // Chooses an instruction set for later calls. False if this CPU or this build lacks it.

@@ -114,7 +114,7 @@ Pool Call::pool() const {
 
 namespace {
 
-// Must equal _INTERFACE_VERSION in _engines/native/library.py.
+// Must equal _INTERFACE_VERSION in _core/library.py.
 constexpr int kInterfaceVersion = 2;
 
 // All handlers share one binding, which has no room for an argument of ours.

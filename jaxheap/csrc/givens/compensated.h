@@ -1,7 +1,7 @@
 // Running sums that keep their digits down a long column.
 //
 // Rounding errors of equal terms do not average out: a plain sum of m of them is off by up to mε/8.
-// So a *careful* stage holds a sum as high + low, adds its terms to low, and every kRun rows
+// So a *compensated* stage holds a sum as high + low, adds its terms to low, and every kRun rows
 // carries low into high without error. That costs an addition per entry, which most stages do
 // without: once a stage has mixed the rows, the terms are no longer equal.
 #pragma once
@@ -11,19 +11,19 @@
 namespace jaxheap::JAXHEAP_ISA {
 
 constexpr int64_t kRun = 16;
-// No stage with so few rows is careful, and so many equal terms are harmless.
+// No stage with so few rows is compensated, and so many equal terms are harmless.
 constexpr int64_t kShortColumn = 32;
-// Beyond this one stage mixes the rows too little, and the adjoint needs care too.
+// Beyond this one stage mixes the rows too little, and the adjoint must be compensated too.
 constexpr int64_t kLongColumn = 1024;
 // Beyond this even unbiased errors, up to √m·ε/5, would come near the limit of the rank test.
 constexpr int64_t kVeryLongColumn = 6 * kLongColumn;
 
 // Columns with a common part, such as a mean, keep much of it for the first few stages, whose
-// errors then lead the residual. Among more than kManyStages, care for those costs little.
+// errors then lead the residual. Among more than kManyStages, compensating those costs little.
 constexpr int64_t kManyStages = 64, kLeadingStages = 4;
 
-// Whether stage k of `count` on this many rows is careful, whatever the entries.
-constexpr bool AlwaysCareful(int64_t rows, int64_t count, int64_t k) {
+// Whether stage k of `count` on this many rows is compensated, whatever the entries.
+constexpr bool AlwaysCompensated(int64_t rows, int64_t count, int64_t k) {
   const int64_t left = rows - k, lengths = left / kLongColumn;
   const bool leads = k < (count > kManyStages ? kLeadingStages : 1);
   return left > kShortColumn &&

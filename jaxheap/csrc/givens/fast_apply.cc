@@ -7,28 +7,29 @@
 namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
-// One stage on real cells is limited by its stores, and on a narrow strip by latency. So three
-// stages share a pass where they can, over half as many cells if registers are few.
+// One stage on real packets is limited by its stores, and on a narrow panel by latency. So three
+// stages share a pass where they can, over half as many packets if registers are few.
 constexpr int kFusedStages = 3;
-template <class Cell>
-constexpr int kFusedCells = kStripCells<Cell> / (kManyRegisters ? 1 : 2);
+template <class Packet>
+constexpr int kFusedPackets = kPanelPackets<Packet> / (kManyRegisters ? 1 : 2);
 
-enum class Form { kPlain, kCareful, kRotating };
+enum class Form { kPlain, kCompensated, kRescaling };
 
-// kDepth stages from k, on kWidth cells of the rows from `top` to `bottom`. Those rows include the
-// heaps' rows or lie wholly below them. Between calls the heaps' rows hold the sums, and `highs`
-// their high parts. The adjoint runs upwards, with gather and spread conjugated and exchanged.
-template <bool kAdjoint, Form kForm, int kDepth, int kWidth, class N, class Cell>
-JAXHEAP_NOINLINE void SweepRows(const Stages<N>& stages, int64_t k, Cell* data, int64_t stride,
-                                int64_t top, int64_t bottom, [[maybe_unused]] Cell* highs) {
-  using V = RealOf<Cell>;
+// kDepth stages from k, on kWidth packets of the rows from `top` to `bottom`. Those rows include
+// the heaps' rows or lie wholly below them. Between calls the heaps' rows hold the sums, and
+// `highs` their high parts. The adjoint runs upwards, with gather and spread conjugated and
+// exchanged.
+template <bool kAdjoint, Form kForm, int kDepth, int kWidth, class N, class Packet>
+JAXHEAP_NOINLINE void ApplyToRows(const Stages<N>& stages, int64_t k, Packet* data, int64_t stride,
+                                  int64_t top, int64_t bottom, [[maybe_unused]] Packet* highs) {
+  using V = RealOf<Packet>;
   constexpr int kDirection = kAdjoint ? -1 : 1;
   constexpr bool kSplit = kForm != Form::kPlain;
   const int64_t rows = stages.rows();
   const bool at_top = top <= k, at_bottom = bottom == rows;
   top = Max(top, k + kDepth);
-  Cell sums[kDepth][kWidth];
-  [[maybe_unused]] Cell high[kWidth];
+  Packet sums[kDepth][kWidth];
+  [[maybe_unused]] Packet high[kWidth];
   const Step<N>* steps[kDepth];
   [[maybe_unused]] const auto* gains = stages.gains(k, top);
 
@@ -36,24 +37,24 @@ JAXHEAP_NOINLINE void SweepRows(const Stages<N>& stages, int64_t k, Cell* data, 
     JAXHEAP_UNROLL
     for (int c = 0; c < kWidth; ++c) body(c);
   };
-  auto multiply = [&](N factor, Cell* cells) JAXHEAP_LAMBDA {
-    Cell cell = Broadcast<Cell>(kAdjoint ? Conj(factor) : factor);
-    each([&](int c) JAXHEAP_LAMBDA { cells[c] = Mul(cell, cells[c]); });
+  auto multiply = [&](N factor, Packet* packets) JAXHEAP_LAMBDA {
+    Packet packet = Broadcast<Packet>(kAdjoint ? Conj(factor) : factor);
+    each([&](int c) JAXHEAP_LAMBDA { packets[c] = Mul(packet, packets[c]); });
   };
   // Takes row top + i through the first `depth` stages.
-  auto pass = [&](int64_t i, int depth, const Cell* from, Cell* to) JAXHEAP_LAMBDA {
-    Cell row[kWidth];
+  auto pass = [&](int64_t i, int depth, const Packet* from, Packet* to) JAXHEAP_LAMBDA {
+    Packet row[kWidth];
     JAXHEAP_UNROLL
     for (int n = 0; n < depth; ++n) {
       const int d = kAdjoint ? depth - 1 - n : n;
-      Cell in = Broadcast<Cell>(kAdjoint ? steps[d][i].spread : steps[d][i].gather);
-      Cell out = Broadcast<Cell>(kAdjoint ? steps[d][i].gather : steps[d][i].spread);
+      Packet in = Broadcast<Packet>(kAdjoint ? steps[d][i].spread : steps[d][i].gather);
+      Packet out = Broadcast<Packet>(kAdjoint ? steps[d][i].gather : steps[d][i].spread);
       JAXHEAP_UNROLL
       for (int c = 0; c < kWidth; ++c) {
-        Cell entry = n == 0 ? from[c] : row[c];
-        Cell kept_entry = entry, kept_sum = sums[d][c], whole = kept_sum;
+        Packet entry = n == 0 ? from[c] : row[c];
+        Packet kept_entry = entry, kept_sum = sums[d][c], whole = kept_sum;
         if constexpr (kSplit) whole = Plus(high[c], whole);
-        if constexpr (kForm == Form::kRotating) {
+        if constexpr (kForm == Form::kRescaling) {
           kept_entry = Times(kept_entry, Splat<V>(gains[i].row));
           kept_sum = Times(kept_sum, Splat<V>(gains[i].heap));
           high[c] = Times(high[c], Splat<V>(gains[i].heap));
@@ -65,7 +66,7 @@ JAXHEAP_NOINLINE void SweepRows(const Stages<N>& stages, int64_t k, Cell* data, 
   };
 
   const bool starts = kAdjoint ? at_bottom : at_top, ends = kAdjoint ? at_top : at_bottom;
-  if constexpr (kSplit) each([&](int c) JAXHEAP_LAMBDA { high[c] = starts ? Cell() : highs[c]; });
+  if constexpr (kSplit) each([&](int c) JAXHEAP_LAMBDA { high[c] = starts ? Packet() : highs[c]; });
   JAXHEAP_UNROLL
   for (int d = 0; d < kDepth; ++d) {
     steps[d] = stages.steps(k + d, top);
@@ -79,13 +80,13 @@ JAXHEAP_NOINLINE void SweepRows(const Stages<N>& stages, int64_t k, Cell* data, 
   const int64_t first = kAdjoint ? bottom - top - 1 : 0, end = kAdjoint ? -1 : bottom - top;
   for (int64_t i = first, at = (top + first) * stride; i != end;
        i += kDirection, at += kDirection * stride) {
-    if constexpr (!std::is_same_v<N, Cell>) {
+    if constexpr (!std::is_same_v<N, Packet>) {
       JAXHEAP_UNROLL
       for (int d = 0; d < kDepth; ++d) Prefetch(steps[d] + i, ahead);
     }
     if constexpr (kSplit) {
       if (StartsRun(rows, top + i) && (!kAdjoint || rows - k > kLongColumn)) {
-        const auto lanes = AllLanes<Mask<V>>(stages[k].careful_lanes);
+        const auto lanes = AllLanes<Mask<V>>(stages[k].compensated_lanes);
         each([&](int c) JAXHEAP_LAMBDA { Carry(lanes, high[c], sums[0][c]); });
       }
     }
@@ -106,35 +107,37 @@ JAXHEAP_NOINLINE void SweepRows(const Stages<N>& stages, int64_t k, Cell* data, 
   }
 }
 
-// SweepRows across a strip, kMost cells at a time.
-template <bool kAdjoint, Form kForm, int kDepth, int kMost, class N, class Cell>
-JAXHEAP_INLINE void SweepAcross(const Stages<N>& stages, int64_t k, const Matrix<Cell>& strip,
-                                int64_t top, int64_t bottom, Cell* highs) {
-  for (int64_t c = 0; c < strip.width; c += kMost) {
-    WithConstant<kMost>(strip.width - c, [&](auto width) JAXHEAP_LAMBDA {
-      SweepRows<kAdjoint, kForm, kDepth, width()>(stages, k, strip.data + c, strip.stride, top,
-                                                  bottom, highs + c);
+// ApplyToRows across a panel, kMost packets at a time.
+template <bool kAdjoint, Form kForm, int kDepth, int kMost, class N, class Packet>
+JAXHEAP_INLINE void ApplyAcross(const Stages<N>& stages, int64_t k, const Matrix<Packet>& panel,
+                                int64_t top, int64_t bottom, Packet* highs) {
+  for (int64_t c = 0; c < panel.width; c += kMost) {
+    WithConstant<kMost>(panel.width - c, [&](auto width) JAXHEAP_LAMBDA {
+      ApplyToRows<kAdjoint, kForm, kDepth, width()>(stages, k, panel.data + c, panel.stride, top,
+                                                    bottom, highs + c);
     });
   }
 }
 
 template <bool kAdjoint, class N>
 JAXHEAP_INLINE bool IsPlain(const Stages<N>& stages, int64_t k) {
-  return !stages[k].rotates &&
-         !(stages[k].careful && (!kAdjoint || stages.rows() - k > kLongColumn));
+  return !stages[k].rescales &&
+         !(stages[k].compensated && (!kAdjoint || stages.rows() - k > kLongColumn));
 }
 
-template <bool kAdjoint, class N, class Cell>
-JAXHEAP_INLINE void SweepStage(const Stages<N>& stages, int64_t k, const Matrix<Cell>& strip,
-                               int64_t top, int64_t bottom, Cell* highs) {
+template <bool kAdjoint, class N, class Packet>
+JAXHEAP_INLINE void ApplyStageToRows(const Stages<N>& stages, int64_t k,
+                                     const Matrix<Packet>& panel, int64_t top, int64_t bottom,
+                                     Packet* highs) {
   if (__builtin_expect(IsPlain<kAdjoint>(stages, k), true)) {
-    SweepAcross<kAdjoint, Form::kPlain, 1, kStripCells<Cell>>(stages, k, strip, top, bottom, highs);
-  } else if (stages[k].rotates) {
-    SweepAcross<kAdjoint, Form::kRotating, 1, kIsComplex<Cell> ? 1 : 2>(stages, k, strip, top,
-                                                                        bottom, highs);
+    ApplyAcross<kAdjoint, Form::kPlain, 1, kPanelPackets<Packet>>(stages, k, panel, top, bottom,
+                                                                  highs);
+  } else if (stages[k].rescales) {
+    ApplyAcross<kAdjoint, Form::kRescaling, 1, kIsComplex<Packet> ? 1 : 2>(stages, k, panel, top,
+                                                                           bottom, highs);
   } else {
-    SweepAcross<kAdjoint, Form::kCareful, 1, kIsComplex<Cell> ? 2 : 3>(stages, k, strip, top,
-                                                                       bottom, highs);
+    ApplyAcross<kAdjoint, Form::kCompensated, 1, kIsComplex<Packet> ? 2 : 3>(stages, k, panel, top,
+                                                                             bottom, highs);
   }
 }
 
@@ -142,12 +145,12 @@ JAXHEAP_INLINE void SweepStage(const Stages<N>& stages, int64_t k, const Matrix<
 constexpr int64_t kTileStages = 48 * kFusedStages;
 constexpr int64_t kTileRows = 32 * kFusedStages;
 
-template <bool kAdjoint, class N, class Cell>
-JAXHEAP_INLINE void SweepTiles(const Stages<N>& stages, int64_t begin, int64_t end,
-                               const Matrix<Cell> strip) {
-  Cell highs[kTileStages][kWidestStrip];
+template <bool kAdjoint, class N, class Packet>
+JAXHEAP_INLINE void ApplyByTiles(const Stages<N>& stages, int64_t begin, int64_t end,
+                                 const Matrix<Packet> panel) {
+  Packet highs[kTileStages][kWidestPanel];
   const int64_t rows = stages.rows(), tiles = CeilDiv(rows - begin, kTileRows);
-  const bool fuse = kManyRegisters || !kIsComplex<Cell> || strip.width == 1;
+  const bool fuse = kManyRegisters || !kIsComplex<Packet> || panel.width == 1;
   for (int64_t t = 0; t < tiles; ++t) {
     const int64_t top = begin + (kAdjoint ? tiles - 1 - t : t) * kTileRows;
     const int64_t bottom = Min(top + kTileRows, rows), last = Min(end, bottom);
@@ -157,13 +160,13 @@ JAXHEAP_INLINE void SweepTiles(const Stages<N>& stages, int64_t begin, int64_t e
       const int64_t count = Min<int64_t>(kFusedStages, last - k);
       if (kSpecialCases && fuse && count == kFusedStages && IsPlain<kAdjoint>(stages, k) &&
           IsPlain<kAdjoint>(stages, k + 1) && IsPlain<kAdjoint>(stages, k + 2)) {
-        SweepAcross<kAdjoint, Form::kPlain, kFusedStages, kFusedCells<Cell>>(stages, k, strip, top,
-                                                                             bottom, highs[0]);
+        ApplyAcross<kAdjoint, Form::kPlain, kFusedStages, kFusedPackets<Packet>>(
+            stages, k, panel, top, bottom, highs[0]);
         continue;
       }
       for (int64_t i = 0; i < count; ++i) {
         const int64_t own = k + (kAdjoint ? count - 1 - i : i);
-        SweepStage<kAdjoint>(stages, own, strip, top, bottom, highs[own - begin]);
+        ApplyStageToRows<kAdjoint>(stages, own, panel, top, bottom, highs[own - begin]);
       }
     }
   }
@@ -171,28 +174,29 @@ JAXHEAP_INLINE void SweepTiles(const Stages<N>& stages, int64_t begin, int64_t e
 
 }  // namespace
 
-template <bool kAdjoint, class N, class Cell>
-void Sweep(const Stages<N>& stages, int64_t begin, int64_t end, const Matrix<Cell>& strip) {
+template <bool kAdjoint, class N, class Packet>
+void ApplyStages(const Stages<N>& stages, int64_t begin, int64_t end, const Matrix<Packet>& panel) {
   const int64_t pieces = CeilDiv(end - begin, kTileStages);
   for (int64_t i = 0; i < pieces; ++i) {
     const int64_t first = begin + (kAdjoint ? pieces - 1 - i : i) * kTileStages;
-    SweepTiles<kAdjoint>(stages, first, Min(first + kTileStages, end), strip);
+    ApplyByTiles<kAdjoint>(stages, first, Min(first + kTileStages, end), panel);
   }
 }
 
-template <bool kAdjoint, class N, class Cell>
-void SweepOne(const Stages<N>& stages, int64_t k, const Matrix<Cell>& strip) {
-  Cell highs[kWidestStrip];
-  SweepStage<kAdjoint>(stages, k, strip, k, stages.rows(), highs);
+template <bool kAdjoint, class N, class Packet>
+void ApplyOneStage(const Stages<N>& stages, int64_t k, const Matrix<Packet>& panel) {
+  Packet highs[kWidestPanel];
+  ApplyStageToRows<kAdjoint>(stages, k, panel, k, stages.rows(), highs);
 }
 
-#define JAXHEAP_INSTANTIATE_FOR(kAdjoint, N)                        \
-  template void Sweep<kAdjoint>(const Stages<N>&, int64_t, int64_t, \
-                                const Matrix<Column<N>::Cell>&);    \
-  template void SweepOne<kAdjoint>(const Stages<N>&, int64_t, const Matrix<Column<N>::Cell>&);
+#define JAXHEAP_INSTANTIATE_FOR(kAdjoint, N)                              \
+  template void ApplyStages<kAdjoint>(const Stages<N>&, int64_t, int64_t, \
+                                      const Matrix<Column<N>::Packet>&);  \
+  template void ApplyOneStage<kAdjoint>(const Stages<N>&, int64_t,        \
+                                        const Matrix<Column<N>::Packet>&);
 #define JAXHEAP_INSTANTIATE(N) JAXHEAP_INSTANTIATE_FOR(false, N) JAXHEAP_INSTANTIATE_FOR(true, N)
 JAXHEAP_FOR_ELEMENTS(JAXHEAP_INSTANTIATE)
-JAXHEAP_FOR_CELLS(JAXHEAP_INSTANTIATE)
+JAXHEAP_FOR_PACKETS(JAXHEAP_INSTANTIATE)
 #undef JAXHEAP_INSTANTIATE
 
 }  // namespace jaxheap::JAXHEAP_ISA

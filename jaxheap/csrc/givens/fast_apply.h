@@ -1,5 +1,6 @@
-// Applying stages, or their adjoints, to a strip: a few cells of every row. Nearly all the time
-// goes here. The running sums of the strip stay in registers while the rows pass by.
+// Applying stages of fast Givens rotations, or their adjoints, to a panel: a few packets of every
+// row. Nearly all the time goes here. The running sums of the panel stay in registers while the
+// rows pass by.
 #pragma once
 
 #include "givens/fast_stages.h"
@@ -7,16 +8,16 @@
 namespace jaxheap::JAXHEAP_ISA {
 
 // Six vectors of sums hide the latency of a multiply-add, and leave room in 16 registers.
-template <class Cell>
-constexpr int kStripCells = kIsComplex<Cell> ? 3 : 6;
+template <class Packet>
+constexpr int kPanelPackets = kIsComplex<Packet> ? 3 : 6;
 
-// The stages from `begin` to `end`, or their adjoints in reverse order, on at most kWidestStrip
-// cells.
-template <bool kAdjoint, class N, class Cell>
-void Sweep(const Stages<N>& stages, int64_t begin, int64_t end, const Matrix<Cell>& strip);
+// The stages from `begin` to `end`, or their adjoints in reverse order, on at most kWidestPanel
+// packets.
+template <bool kAdjoint, class N, class Packet>
+void ApplyStages(const Stages<N>& stages, int64_t begin, int64_t end, const Matrix<Packet>& panel);
 
 // Stage k alone, with less overhead.
-template <bool kAdjoint, class N, class Cell>
-void SweepOne(const Stages<N>& stages, int64_t k, const Matrix<Cell>& strip);
+template <bool kAdjoint, class N, class Packet>
+void ApplyOneStage(const Stages<N>& stages, int64_t k, const Matrix<Packet>& panel);
 
 }  // namespace jaxheap::JAXHEAP_ISA

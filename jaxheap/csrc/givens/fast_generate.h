@@ -1,4 +1,5 @@
-// The walk down one generator, which gives the steps of its stage. stages.h has the formulas.
+// Generating the fast Givens rotations of one stage, down its generator. fast_stages.h has the
+// formulas.
 #pragma once
 
 #include "givens/compensated.h"
@@ -11,85 +12,85 @@ struct Step {
   N gather, spread;
 };
 
-// A column of a matrix of cells, whose entries are of type N.
+// A column of a matrix of packets, whose entries are of type N.
 template <class N>
 struct Column {
-  using Cell = std::conditional_t<kIsScalar<RealOf<N>>, Like<N, Vector<ScalarOf<RealOf<N>>>>, N>;
-  const Cell* cells;
+  using Packet = std::conditional_t<kIsScalar<RealOf<N>>, Like<N, Vector<ScalarOf<RealOf<N>>>>, N>;
+  const Packet* packets;
   int64_t stride, index;
 
   JAXHEAP_INLINE N operator()(int64_t row) const {
-    return GetEntry<N>(cells + row * stride, index);
+    return GetEntry<N>(packets + row * stride, index);
   }
 };
 
 template <class N>
-class Walk {
+class FastGivens {
  public:
   using R = RealOf<N>;
 
-  Walk() = default;
-  JAXHEAP_INLINE Walk(N pivot, R weight)
+  FastGivens() = default;
+  JAXHEAP_INLINE FastGivens(N pivot, R weight)
       : open_(Times(Conj(pivot), weight)),
-        pivot_energy_(weight * Energy(pivot)),
+        pivot_norm2_(weight * Abs2(pivot)),
         high_(),
-        low_(pivot_energy_),
-        energy_(low_),
-        inverse_(1 / energy_),
+        low_(pivot_norm2_),
+        norm2_(low_),
+        inverse_(1 / norm2_),
         lightest_(Splat<R>(1)) {}
 
   // The step for the next entry y, whose row's weight becomes `next`.
-  template <bool kCareful = false>
+  template <bool kCompensated = false>
   JAXHEAP_INLINE Step<N> Next(N y, R weight, R& next) {
     Step<N> step = StepFor(y, weight, inverse_);
-    const R before = energy_, share = weight * Energy(y);
-    Add<kCareful>(share);
-    inverse_ = 1 / energy_;
+    const R before = norm2_, share = weight * Abs2(y);
+    Add<kCompensated>(share);
+    inverse_ = 1 / norm2_;
     lightest_ = Min(lightest_, next = Lighter(weight, share, before, inverse_));
     return step;
   }
 
-  // In a careful stage, call this where a run starts.
-  JAXHEAP_INLINE void EndRun(Mask<R> careful) { Carry(careful, high_, low_); }
+  // In a compensated stage, call this where a run starts.
+  JAXHEAP_INLINE void EndRun(Mask<R> compensated) { Carry(compensated, high_, low_); }
 
   // Next, on each row from `top` to the last.
-  template <bool kCareful>
-  JAXHEAP_INLINE void Down(Column<N> column, int64_t top, int64_t rows, Mask<R> careful,
+  template <bool kCompensated>
+  JAXHEAP_INLINE void Down(Column<N> column, int64_t top, int64_t rows, Mask<R> compensated,
                            const R* weights, R* next_weights, Step<N>* steps) {
     int64_t vector_rows = 0;
     if constexpr (kIsScalar<R>) vector_rows = (rows - top) / kLanes<R> * kLanes<R>;
     for (; top < rows - vector_rows; ++top) {
-      if (kCareful && StartsRun(rows, top)) EndRun(careful);
-      *steps++ = Next<kCareful>(column(top), weights[top], next_weights[top]);
+      if (kCompensated && StartsRun(rows, top)) EndRun(compensated);
+      *steps++ = Next<kCompensated>(column(top), weights[top], next_weights[top]);
     }
     if constexpr (kIsScalar<R>) {
       for (; top < rows; top += kPiece, steps += kPiece) {
-        Piece<kCareful>(column, top, rows, weights + top, next_weights + top, steps);
+        Piece<kCompensated>(column, top, rows, weights + top, next_weights + top, steps);
       }
     }
   }
 
   JAXHEAP_INLINE N open() const { return open_; }
-  JAXHEAP_INLINE R Norm() const { return Sqrt(energy_); }
+  JAXHEAP_INLINE R Norm() const { return Sqrt(norm2_); }
   // 1 / Norm(), refined by a Newton step. It scales both a row of R and a column of Q, so its error
   // counts twice in their product.
   JAXHEAP_INLINE R InverseNorm() const {
     const R rough = 1 / Norm(), square = rough * rough, excess = Fma<true>(rough, rough, square);
-    const R gap = Fma(energy_, excess, Fma<true>(energy_, square, Splat<R>(1)));
+    const R gap = Fma(norm2_, excess, Fma<true>(norm2_, square, Splat<R>(1)));
     return Fma(rough * Splat<R>(0.5), gap, rough);
   }
   // The lanes whose steps must not be used.
   JAXHEAP_INLINE Mask<R> Unsafe() const {
-    const Mask<R> tiny_pivot = pivot_energy_ < PowerOfTwo<R, -kLargestExponent<R> / 2>();
+    const Mask<R> tiny_pivot = pivot_norm2_ < PowerOfTwo<R, -kLargestExponent<R> / 2>();
     return tiny_pivot | TinyWeight(lightest_);
   }
 
  private:
   static constexpr int64_t kPiece = 256;
 
-  template <bool kCareful>
+  template <bool kCompensated>
   JAXHEAP_INLINE void Add(R share) {
-    energy_ = kCareful ? high_ + (low_ += share) : energy_ + share;
+    norm2_ = kCompensated ? high_ + (low_ += share) : norm2_ + share;
   }
 
   template <class Y, class W>
@@ -114,34 +115,34 @@ class Walk {
   };
 
   // Next, bit for bit, on a whole number of vectors of one matrix's rows. Only the sum of the
-  // energies has to go row by row.
-  template <bool kCareful>
+  // squares has to go row by row.
+  template <bool kCompensated>
   JAXHEAP_INLINE void Piece(Column<N> column, int64_t top, int64_t rows, const R* weights,
                             R* next_weights, Step<N>* steps) {
     using V = Vector<R>;
     const int64_t count = Min(kPiece, rows - top);
     N entries[kPiece];
     R afters[kPiece];
-    V after = Splat<V>(energy_), inverse = Splat<V>(inverse_), lightest = Splat<V>(1);
+    V after = Splat<V>(norm2_), inverse = Splat<V>(inverse_), lightest = Splat<V>(1);
     for (int64_t j = 0; j < count; j += 2) {
-      if (kCareful && StartsRun(rows, top + j)) EndRun(true);
+      if (kCompensated && StartsRun(rows, top + j)) EndRun(true);
       JAXHEAP_UNROLL
       for (int i = 0; i < 2; ++i) {
         N y = entries[j + i] = column(top + j + i);
-        Add<kCareful>(weights[j + i] * Energy(y));
-        afters[j + i] = energy_;
+        Add<kCompensated>(weights[j + i] * Abs2(y));
+        afters[j + i] = norm2_;
       }
     }
     for (int64_t j = 0; j < count; j += kLanes<R>) {
-      CellOf<N> y = LoadCell(entries + j);
+      PacketOf<N> y = LoadPacket(entries + j);
       const V weight = LoadVector(weights + j), earlier = inverse;
       const V before = Shuffle<Previous>(after, LoadVector(afters + j));
       after = LoadVector(afters + j);
       inverse = 1 / after;
-      const V lighter = Lighter(weight, weight * Energy(y), before, inverse);
+      const V lighter = Lighter(weight, weight * Abs2(y), before, inverse);
       StoreVector(lighter, next_weights + j);
       lightest = Min(lightest, lighter);
-      Step<CellOf<N>> step = StepFor(y, weight, Shuffle<Previous>(earlier, inverse));
+      Step<PacketOf<N>> step = StepFor(y, weight, Shuffle<Previous>(earlier, inverse));
       StorePairs(step.gather, step.spread, reinterpret_cast<N*>(steps + j));
     }
     inverse_ = inverse[kLanes<R> - 1];
@@ -149,8 +150,8 @@ class Walk {
   }
 
   N open_;
-  R pivot_energy_;
-  R high_, low_, energy_, inverse_, lightest_;
+  R pivot_norm2_;
+  R high_, low_, norm2_, inverse_, lightest_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

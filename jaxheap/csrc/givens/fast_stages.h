@@ -1,4 +1,5 @@
-// Turning a generator into the coefficients of its heap transform, on the weak path.
+// The heap transforms of the weak path, as fast Givens rotations. A stage is the transform of one
+// generator x, and a step is one of its rotations.
 //
 // With E_j² = Σ_{i≤j} |x_i|² and S_j = Σ_{i≤j} x̄_i z_i, the analytic form of M is
 //
@@ -11,7 +12,7 @@
 //     S' = S + gather·w,    w' = w − spread·S,
 //     gather = weight·ȳ,    spread = y / E_{j−1}²,    weight' = weight · E_{j−1}² / E_j².
 //
-// That needs a pivot and weights that are not tiny. Otherwise the stage *rotates*,
+// That needs a pivot and weights that are not tiny. Otherwise the stage *rescales*,
 //
 //     S' = heap_gain·S + gather·w,    w' = row_gain·w − spread·S,
 //
@@ -32,25 +33,25 @@ template <class N>
 struct Stage {
   N open;   // S starts as open · (the pivot's row)
   N close;  // the heap's row is close · S
-  Mask<RealOf<N>> careful_lanes;
-  bool rotates, careful;  // in any lane
+  Mask<RealOf<N>> compensated_lanes;
+  bool rescales, compensated;  // in any lane
 };
 
 // The phase that `kind` gives to a diagonal entry of R: T = diag(s, s·u)·M and G = diag(u, 1)·M.
-// M cancels any phase on the pivot's row. So the s·u that T leaves on the next row is only `owed`,
-// and is paid into the phase of the next pivot.
+// M cancels any phase on the pivot's row. So the s·u that T leaves on the next row is deferred, and
+// goes into the phase of the next pivot.
 template <class N>
-JAXHEAP_NOINLINE N TurnedPhase(char kind, N pivot, N& owed) {
-  N u = Phase(Mul(owed, pivot));
-  owed = kind == 'T' ? Times(u, Sign(u)) : One<N>();
+JAXHEAP_NOINLINE N PhaseOfTOrG(char kind, N pivot, N& deferred) {
+  N u = Phase(Mul(deferred, pivot));
+  deferred = kind == 'T' ? Times(u, Sign(u)) : One<N>();
   return kind == 'T' ? FromReal<N>(Sign(u)) : u;
 }
 template <class N>
-JAXHEAP_INLINE N KindPhase(char kind, N pivot, N& owed) {
-  return kind == 'M' ? owed = One<N>() : TurnedPhase(kind, pivot, owed);
+JAXHEAP_INLINE N KindPhase(char kind, N pivot, N& deferred) {
+  return kind == 'M' ? deferred = One<N>() : PhaseOfTOrG(kind, pivot, deferred);
 }
 
-// The stages of one matrix (N an element), or of one matrix per lane (N a cell).
+// The stages of one matrix (N an element), or of one matrix per lane (N a packet).
 template <class N>
 class Stages {
  public:
@@ -77,12 +78,12 @@ class Stages {
   R* weights() { return weights_; }
   // Keeps the steps in the caller's memory from now on.
   void Borrow(Step<N>* steps) { steps_ = steps; }
-  N& owed_phase() { return owed_; }
+  N& deferred_phase() { return deferred_; }
 
-  // False if stage k will not be careful, whatever its generator.
-  JAXHEAP_INLINE bool MayBeCareful(int64_t k) {
+  // False if stage k will not be compensated, whatever its generator.
+  JAXHEAP_INLINE bool MayBeCompensated(int64_t k) {
     if (rows_ - k <= kShortColumn) return false;
-    if (AlwaysCareful(rows_, count_, k)) return true;
+    if (AlwaysCompensated(rows_, count_, k)) return true;
     // Equal terms come from rows that no stage has changed yet. Their weight is still 1.
     auto is_fresh = [&](int64_t j) JAXHEAP_LAMBDA { return weights_[j] == Splat<R>(1); };
     return fresh_ = fresh_ && Any(ManyRows<R>(k, rows_, is_fresh));
@@ -91,11 +92,11 @@ class Stages {
   // What a stored row must be multiplied by, after the stages generated so far.
   JAXHEAP_INLINE R RowScale(int64_t row) const { return Sqrt(weights_[row]); }
   // The phase that the last stage, if of kind T, owes to the row after its pivot.
-  N owed_phase() const { return owed_; }
+  N deferred_phase() const { return deferred_; }
 
   JAXHEAP_INLINE void Reset() {
     for (int64_t j = 0; j < rows_; ++j) weights_[j] = Splat<R>(1);
-    owed_ = One<N>();
+    deferred_ = One<N>();
     fresh_ = true;
   }
 
@@ -108,17 +109,17 @@ class Stages {
     return k * (rows_ - 1) - (k * (k + 1) >> 1) + row - 1;
   }
 
-  Mask<R> CarefulLanes(int64_t k, Column<N> column);
-  R Rotate(int64_t k, Column<N> column, Mask<R> unsafe, R safe_norm);
+  Mask<R> CompensatedLanes(int64_t k, Column<N> column);
+  R GenerateRescaling(int64_t k, Column<N> column, Mask<R> unsafe, R safe_norm);
 
   int64_t rows_, count_;
   Stage<N>* stages_;
   Step<N>* steps_;
-  Gains<R>* gains_;  // written, and so backed by real memory, only for stages that rotate
+  Gains<R>* gains_;  // written, and so backed by real memory, only for stages that rescale
   // These change with every stage, while other threads read those above: keep them a line apart.
   alignas(64) R* weights_;
   R* spare_weights_;
-  N owed_{};
+  N deferred_{};
   bool fresh_ = true;  // whether many rows may still have a weight of 1
 };
 

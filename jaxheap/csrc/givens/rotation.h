@@ -1,10 +1,11 @@
-// The plain rotation of a pair (p, q), for numbers and for cells. With r² = |p|² + |q|²,
+// The plain Givens rotation of a pair (p, q), as in lartg and rot, for numbers and for packets.
+// With r² = |p|² + |q|²,
 //
 //     [[c̄, s̄], [−s, c]],    c = p / r,    s = q / r,
 //
 // has determinant 1 and sends the pair to (r, 0). At p = q = 0 it is the identity. The paper's
-// kinds differ from it only by the phases of its rows, and M and G equal it where p is real and ≥
-// 0.
+// kinds differ from it only by the phases of its rows, and M and G equal it where p is real and not
+// negative.
 #pragma once
 
 #include "simd/numbers.h"
@@ -17,10 +18,10 @@ struct Rotation {
   C cosine;
   N sine;
 
-  // The same rotation in every lane of a cell. A rotation of cells stays as it is.
-  template <class Cell>
-  JAXHEAP_INLINE Rotation<Cell, Like<C, RealOf<Cell>>> Spread() const {
-    return {Broadcast<Like<C, RealOf<Cell>>>(cosine), Broadcast<Cell>(sine)};
+  // The same rotation in every lane of a packet. A rotation of packets stays as it is.
+  template <class Packet>
+  JAXHEAP_INLINE Rotation<Packet, Like<C, RealOf<Packet>>> Spread() const {
+    return {Broadcast<Like<C, RealOf<Packet>>>(cosine), Broadcast<Packet>(sine)};
   }
 
   JAXHEAP_INLINE Rotation Adjoint() const { return {Conj(cosine), Negative(sine)}; }
@@ -53,22 +54,22 @@ struct Rotation {
 
 // The lanes in which a sum of squares may have overflowed, or lost a term that mattered.
 template <class R>
-JAXHEAP_INLINE Mask<R> OutOfRange(R energy) {
+JAXHEAP_INLINE Mask<R> OutOfRange(R norm2) {
   constexpr int kLimit = kLargestExponent<R> - 2 * kFractionBits<R>;
-  return (energy < PowerOfTwo<R, -kLimit>()) | (energy > PowerOfTwo<R, kLargestExponent<R>>());
+  return (norm2 < PowerOfTwo<R, -kLimit>()) | (norm2 > PowerOfTwo<R, kLargestExponent<R>>());
 }
 
-// RotationOf, with the pair rescaled in the `unsafe` lanes. The others come out bit for bit as
-// they would have, so that a result never depends on its neighbours.
+// GenerateRotation, with the pair rescaled in the `unsafe` lanes. The others come out bit for bit
+// as they would have, so that a result never depends on its neighbours.
 template <class C, class N>
-JAXHEAP_NOINLINE void RescaledRotation(C p, N q, Mask<RealOf<N>> unsafe, Rotation<N, C>& rotation,
+JAXHEAP_NOINLINE void GenerateRescaled(C p, N q, Mask<RealOf<N>> unsafe, Rotation<N, C>& rotation,
                                        RealOf<N>& norm) {
   using R = RealOf<N>;
   const R one = Splat<R>(1);
   const Scale<R> scale = ScaleOf(unsafe ? Max(Magnitude(p), Magnitude(q)) : one);
   p = Times(p, scale.inverse);
   q = Times(q, scale.inverse);
-  const R r = Sqrt(Energy(p) + Energy(q));
+  const R r = Sqrt(Abs2(p) + Abs2(q));
   rotation = {Select(r == R(), One<C>(), Over(p, r)), Select(r == R(), N(), Over(q, r))};
   norm = r * scale.unit;
 }
@@ -76,25 +77,27 @@ JAXHEAP_NOINLINE void RescaledRotation(C p, N q, Mask<RealOf<N>> unsafe, Rotatio
 // The rotation that sends (p, q) to (norm, 0), for any finite pair. It divides where it could
 // multiply by 1/r, so that a real pair with a zero in it gives exact zeros and ones.
 template <class C, class N>
-JAXHEAP_INLINE Rotation<N, C> RotationOf(C p, N q, RealOf<N>& norm) {
-  const RealOf<N> energy = Energy(p) + Energy(q);
-  if (__builtin_expect(Any(OutOfRange(energy)), false)) {
+JAXHEAP_INLINE Rotation<N, C> GenerateRotation(C p, N q, RealOf<N>& norm) {
+  const RealOf<N> norm2 = Abs2(p) + Abs2(q);
+  if (__builtin_expect(Any(OutOfRange(norm2)), false)) {
     Rotation<N, C> rotation;
     RealOf<N> length;  // apart from `norm`, which may then stay in a register
-    RescaledRotation(p, q, OutOfRange(energy), rotation, length);
+    GenerateRescaled(p, q, OutOfRange(norm2), rotation, length);
     norm = length;
     return rotation;
   }
-  norm = Sqrt(energy);
+  norm = Sqrt(norm2);
   return {Over(p, norm), Over(q, norm)};
 }
 
-// Rotates `width` cells of two rows, or undoes that. The rotation is of cells, or of one number.
-template <bool kUndo = false, class N, class C, class Cell>
-JAXHEAP_INLINE void RotateRows(Rotation<N, C> rotation, Cell* first, Cell* second, int64_t width) {
-  auto spread = rotation.template Spread<Cell>();
+// Rotates `width` packets of two rows, or undoes that. The rotation is of packets, or of one
+// number.
+template <bool kUndo = false, class N, class C, class Packet>
+JAXHEAP_INLINE void RotateRows(Rotation<N, C> rotation, Packet* first, Packet* second,
+                               int64_t width) {
+  auto spread = rotation.template Spread<Packet>();
   for (int64_t c = 0; c < width; ++c) {
-    Cell x = first[c], y = second[c];
+    Packet x = first[c], y = second[c];
     kUndo ? spread.Undo(x, y) : spread.Apply(x, y);
     first[c] = x;
     second[c] = y;

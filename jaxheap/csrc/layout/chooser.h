@@ -8,9 +8,9 @@
 namespace jaxheap::JAXHEAP_ISA {
 
 // Runs Workspace(arena, problem).Run(group) on every group of the batch. A group takes `cycles`.
-template <class Workspace, class Cell, class Problem>
+template <class Workspace, class Packet, class Problem>
 void ForEachGroup(const Problem& problem, const Pool& pool, double cycles) {
-  constexpr int64_t kSize = kLanes<ScalarOf<RealOf<Cell>>>;
+  constexpr int64_t kSize = kLanes<ScalarOf<RealOf<Packet>>>;
   constexpr double kCyclesPerTask = 40e3;
   const int64_t per_task = kSize * (1 + static_cast<int64_t>(kCyclesPerTask / cycles));
   ParallelFor(WorthWaking(pool, cycles * CeilDiv(problem.batch, kSize)),
@@ -29,15 +29,15 @@ void ForEachGroup(const Problem& problem, const Pool& pool, double cycles) {
 template <class E>
 struct Costs {
   static constexpr int64_t kSize = kLanes<RealOf<E>>;
-  static constexpr double kPerCell = kIsComplex<E> ? 4 : 1.2;
+  static constexpr double kPerPacket = kIsComplex<E> ? 4 : 1.2;
   double group, matrix;
   bool prefer_lanes;
 
   Costs(int64_t batch, int64_t m, int64_t k, double columns) {
     const double steps = k * (m - 0.5 * (k - 1));
-    group = 100.0 * k + steps * (15 + kPerCell * columns);
-    matrix = 100.0 * k + steps * (15 + kPerCell * columns / kSize);
-    const bool fits_cache = (2 * steps + m * columns) * sizeof(CellOf<E>) < 1.5e6;
+    group = 100.0 * k + steps * (15 + kPerPacket * columns);
+    matrix = 100.0 * k + steps * (15 + kPerPacket * columns / kSize);
+    const bool fits_cache = (2 * steps + m * columns) * sizeof(PacketOf<E>) < 1.5e6;
     prefer_lanes = fits_cache && group * CeilDiv(batch, kSize) < matrix * batch;
   }
 };
@@ -48,7 +48,7 @@ void LanesOrLarge(const Problem& p, const Pool& pool, double group, double matri
                   const Large& large) {
   const bool fits_cache = BytesFor<Workspace>(p) < 1.5e6;
   if (fits_cache && group * CeilDiv(p.batch, Costs<E>::kSize) < matrix * p.batch) {
-    return ForEachGroup<Workspace, CellOf<E>>(p, pool, group);
+    return ForEachGroup<Workspace, PacketOf<E>>(p, pool, group);
   }
   const Team team = ShareOut(pool, p.batch, matrix);
   ParallelFor(team.across, p.batch, 0, [&](int64_t index, char*) { large(index, team.within); });

@@ -1,4 +1,5 @@
-// Running a workspace that is written once, over the entry type of simd/rows.h, in the best layout.
+// Running a workspace that is written once, over the entry type of layout/rows.h, in the best
+// layout.
 #pragma once
 
 #include "layout/chooser.h"
@@ -20,8 +21,8 @@ void InEitherLayout(const Problem& p, const Pool& pool, Effort effort) {
   const double group = 3.0 * kParts * effort.entries + 30 * effort.steps + arithmetic + 200;
   const double matrix = (1.5 * kParts * effort.entries + arithmetic) / kSize + 60 * effort.steps;
   if (group * CeilDiv(p.batch, kSize) < matrix * p.batch &&
-      BytesFor<Workspace<CellOf<E>>>(p) < 1e6) {
-    return ForEachGroup<Workspace<CellOf<E>>, CellOf<E>>(p, pool, group);
+      BytesFor<Workspace<PacketOf<E>>>(p) < 1e6) {
+    return ForEachGroup<Workspace<PacketOf<E>>, PacketOf<E>>(p, pool, group);
   }
   const Team team = ShareOut(pool, p.batch, matrix);
   ParallelFor(team.across, p.batch, BytesFor<Workspace<E>>(p), [&](int64_t index, char* scratch) {

@@ -1,4 +1,4 @@
-// Views of matrices of cells, and the scratch memory that they are cut from.
+// Views of matrices of packets, and the scratch memory that they are cut from.
 #pragma once
 
 #include "ffi/scratch.h"
@@ -6,18 +6,18 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// A cell holds one entry of several matrices (the lanes layout), or neighbouring entries in a row
-// of one matrix (the strips layout).
-template <class Cell>
+// A packet holds one entry of several matrices (the batched layout), or neighbouring entries in a
+// row of one matrix (the single layout).
+template <class Packet>
 struct Matrix {
-  Cell* data;
-  int64_t rows, width, stride;  // width and stride count cells
+  Packet* data;
+  int64_t rows, width, stride;  // width and stride count packets
 
-  JAXHEAP_INLINE Cell* operator[](int64_t row) const { return data + row * stride; }
+  JAXHEAP_INLINE Packet* operator[](int64_t row) const { return data + row * stride; }
   JAXHEAP_INLINE Matrix Rows(int64_t first, int64_t count) const {
     return {data + first * stride, count, width, stride};
   }
-  JAXHEAP_INLINE Matrix Cells(int64_t first, int64_t count) const {
+  JAXHEAP_INLINE Matrix Packets(int64_t first, int64_t count) const {
     return {data + first, rows, count, stride};
   }
   template <class Function>
@@ -27,14 +27,14 @@ struct Matrix {
     }
   }
   JAXHEAP_INLINE void Clear() const {
-    if (stride == width) return (void)std::memset(data, 0, rows * width * sizeof(Cell));
-    for (int64_t i = 0; i < rows; ++i) std::memset((*this)[i], 0, width * sizeof(Cell));
+    if (stride == width) return (void)std::memset(data, 0, rows * width * sizeof(Packet));
+    for (int64_t i = 0; i < rows; ++i) std::memset((*this)[i], 0, width * sizeof(Packet));
   }
 };
 
-template <class Cell>
-JAXHEAP_NOINLINE void Conjugate(Matrix<Cell> cells) {
-  if constexpr (kIsComplex<Cell>) cells.Update([](Cell x) JAXHEAP_LAMBDA { return Conj(x); });
+template <class Packet>
+JAXHEAP_NOINLINE void Conjugate(Matrix<Packet> packets) {
+  if constexpr (kIsComplex<Packet>) packets.Update([](Packet x) JAXHEAP_LAMBDA { return Conj(x); });
 }
 
 // A matrix seen through any two strides: transposed, or backwards.
@@ -76,10 +76,10 @@ class Arena {
     return static_cast<Item*>(TakeBytes(count * sizeof(Item)));
   }
 
-  template <class Cell>
-  JAXHEAP_INLINE Matrix<Cell> TakeMatrix(int64_t rows, int64_t width) {
-    const int64_t stride = Stride(rows, width, sizeof(Cell));
-    return {Take<Cell>(rows * stride), rows, width, stride};
+  template <class Packet>
+  JAXHEAP_INLINE Matrix<Packet> TakeMatrix(int64_t rows, int64_t width) {
+    const int64_t stride = Stride(rows, width, sizeof(Packet));
+    return {Take<Packet>(rows * stride), rows, width, stride};
   }
 
  private:
@@ -90,9 +90,9 @@ class Arena {
   }
 
   // Rows that lie a power of two apart would compete for a few cache sets, so those are padded.
-  static JAXHEAP_NOINLINE int64_t Stride(int64_t rows, int64_t width, int64_t cell) {
-    const bool pad = width * cell % 256 == 0 && rows * width * cell > 16384;
-    return width + (pad ? CeilDiv(64, cell) : 0);
+  static JAXHEAP_NOINLINE int64_t Stride(int64_t rows, int64_t width, int64_t packet) {
+    const bool pad = width * packet % 256 == 0 && rows * width * packet > 16384;
+    return width + (pad ? CeilDiv(64, packet) : 0);
   }
 
   char* memory_;

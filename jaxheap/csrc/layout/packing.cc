@@ -1,4 +1,5 @@
 
+
 #include "layout/packing.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -60,10 +61,10 @@ JAXHEAP_NOINLINE void MoveLanes(std::conditional_t<kLoad, const T, T>* buffer, i
   MoveSquares<kLoad, false, T>(buffer, pitch, count, vectors, size);
 }
 
-template <bool kLoad, class Cell, class Scalar>
-void MoveGroup(Scalar* buffer, Group group, const Matrix<Cell>& matrix) {
-  using V = RealOf<Cell>;
-  const int64_t row = matrix.width * (sizeof(Cell) / sizeof(V)), pitch = matrix.rows * row;
+template <bool kLoad, class Packet, class Scalar>
+void MoveGroup(Scalar* buffer, Group group, const Matrix<Packet>& matrix) {
+  using V = RealOf<Packet>;
+  const int64_t row = matrix.width * (sizeof(Packet) / sizeof(V)), pitch = matrix.rows * row;
   if (matrix.stride == matrix.width) {
     return MoveLanes<kLoad, ScalarOf<V>>(buffer + group.first * pitch, pitch, group.count,
                                          reinterpret_cast<V*>(matrix.data), pitch);
@@ -74,7 +75,7 @@ void MoveGroup(Scalar* buffer, Group group, const Matrix<Cell>& matrix) {
   }
 }
 
-// A strip's rows lie too far apart for the hardware to fetch them ahead.
+// A panel's rows lie too far apart for the hardware to fetch them ahead.
 template <class E>
 JAXHEAP_INLINE void PrefetchLaterRow(const E* row, int64_t pitch, int64_t columns) {
   constexpr int64_t kRowsAhead = 8, kPerCacheLine = 64 / sizeof(E);
@@ -83,7 +84,7 @@ JAXHEAP_INLINE void PrefetchLaterRow(const E* row, int64_t pitch, int64_t column
   Prefetch(row + columns - 1, ahead);
 }
 
-// Where a strip has all of each row, a last cell that is partly filled may reach into later rows.
+// Where a panel has all of each row, a last packet that is partly filled may reach into later rows.
 // This is the number of rows from which it stays inside the matrix.
 template <class E>
 JAXHEAP_INLINE int64_t RowsWithRoom(int64_t rows, int64_t pitch, int64_t columns) {
@@ -92,53 +93,53 @@ JAXHEAP_INLINE int64_t RowsWithRoom(int64_t rows, int64_t pitch, int64_t columns
 }
 
 template <class E>
-void LoadStrip(const E* from, int64_t pitch, int64_t columns, Matrix<CellOf<E>> strip) {
+void LoadPanel(const E* from, int64_t pitch, int64_t columns, Matrix<PacketOf<E>> panel) {
   constexpr int kSide = kLanes<RealOf<E>>;
   const int64_t whole = columns / kSide;
-  if (pitch == kSide && columns == kSide && strip.width == 1) {
-    for (int64_t i = 0; i < strip.rows; ++i) strip[i][0] = LoadCell(from + i * kSide);
+  if (pitch == kSide && columns == kSide && panel.width == 1) {
+    for (int64_t i = 0; i < panel.rows; ++i) panel[i][0] = LoadPacket(from + i * kSide);
     return;
   }
   Vector<RealOf<E>> places;
   for (int lane = 0; lane < kSide; ++lane) places[lane] = lane;
   const auto used = places < Splat<decltype(places)>(columns % kSide);
   int64_t i = 0;
-  for (const int64_t end = RowsWithRoom<E>(strip.rows, pitch, columns); i < end;
+  for (const int64_t end = RowsWithRoom<E>(panel.rows, pitch, columns); i < end;
        ++i, from += pitch) {
-    for (int64_t j = 0; j < whole; ++j) strip[i][j] = LoadCell(from + j * kSide);
-    strip[i][whole] = Select(used, LoadCell(from + whole * kSide), CellOf<E>());
+    for (int64_t j = 0; j < whole; ++j) panel[i][j] = LoadPacket(from + j * kSide);
+    panel[i][whole] = Select(used, LoadPacket(from + whole * kSide), PacketOf<E>());
   }
-  for (; i < strip.rows; ++i, from += pitch) {
+  for (; i < panel.rows; ++i, from += pitch) {
     JAXHEAP_UNROLL
-    for (int j = 0; j < kMostCells; ++j) {
-      if (j < whole) strip[i][j] = LoadCell(from + j * kSide);
+    for (int j = 0; j < kMostPackets; ++j) {
+      if (j < whole) panel[i][j] = LoadPacket(from + j * kSide);
     }
     PrefetchLaterRow(from, pitch, columns);
-    if (whole < strip.width) strip[i][whole] = CellOf<E>();
-    for (int64_t j = whole * kSide; j < columns; ++j) SetEntry(strip[i], j, from[j]);
+    if (whole < panel.width) panel[i][whole] = PacketOf<E>();
+    for (int64_t j = whole * kSide; j < columns; ++j) SetEntry(panel[i], j, from[j]);
   }
 }
 
 template <class E>
-void StoreStrip(Matrix<CellOf<E>> strip, int64_t columns, E* to, int64_t pitch) {
+void StorePanel(Matrix<PacketOf<E>> panel, int64_t columns, E* to, int64_t pitch) {
   constexpr int kSide = kLanes<RealOf<E>>;
   const int64_t whole = columns / kSide;
   if (pitch == kSide && columns == kSide) {
-    for (int64_t i = 0; i < strip.rows; ++i) StoreCell(strip[i][0], to + i * kSide);
+    for (int64_t i = 0; i < panel.rows; ++i) StorePacket(panel[i][0], to + i * kSide);
     return;
   }
   int64_t i = 0;
-  for (const int64_t end = RowsWithRoom<E>(strip.rows, pitch, columns); i < end; ++i, to += pitch) {
-    for (int64_t j = 0; j < whole; ++j) StoreCell(strip[i][j], to + j * kSide);
-    StoreCell(strip[i][whole], to + whole * kSide);
+  for (const int64_t end = RowsWithRoom<E>(panel.rows, pitch, columns); i < end; ++i, to += pitch) {
+    for (int64_t j = 0; j < whole; ++j) StorePacket(panel[i][j], to + j * kSide);
+    StorePacket(panel[i][whole], to + whole * kSide);
   }
-  for (; i < strip.rows; ++i, to += pitch) {
+  for (; i < panel.rows; ++i, to += pitch) {
     JAXHEAP_UNROLL
-    for (int j = 0; j < kMostCells; ++j) {
-      if (j < whole) StoreCell(strip[i][j], to + j * kSide);
+    for (int j = 0; j < kMostPackets; ++j) {
+      if (j < whole) StorePacket(panel[i][j], to + j * kSide);
     }
     PrefetchLaterRow(to, pitch, columns);
-    for (int64_t j = whole * kSide; j < columns; ++j) to[j] = GetEntry<E>(strip[i], j);
+    for (int64_t j = whole * kSide; j < columns; ++j) to[j] = GetEntry<E>(panel[i], j);
   }
 }
 
@@ -147,11 +148,11 @@ template void MoveLanes<true, double>(const double*, int64_t, int64_t, Doubles*,
 template void MoveLanes<false, float>(float*, int64_t, int64_t, Floats*, int64_t);
 template void MoveLanes<false, double>(double*, int64_t, int64_t, Doubles*, int64_t);
 
-#define JAXHEAP_INSTANTIATE(E)                                                      \
-  template void MoveGroup<true>(const RealOf<E>*, Group, const Matrix<CellOf<E>>&); \
-  template void MoveGroup<false>(RealOf<E>*, Group, const Matrix<CellOf<E>>&);      \
-  template void LoadStrip(const E*, int64_t, int64_t, Matrix<CellOf<E>>);           \
-  template void StoreStrip<E>(Matrix<CellOf<E>>, int64_t, E*, int64_t);
+#define JAXHEAP_INSTANTIATE(E)                                                        \
+  template void MoveGroup<true>(const RealOf<E>*, Group, const Matrix<PacketOf<E>>&); \
+  template void MoveGroup<false>(RealOf<E>*, Group, const Matrix<PacketOf<E>>&);      \
+  template void LoadPanel(const E*, int64_t, int64_t, Matrix<PacketOf<E>>);           \
+  template void StorePanel<E>(Matrix<PacketOf<E>>, int64_t, E*, int64_t);
 JAXHEAP_FOR_ELEMENTS(JAXHEAP_INSTANTIATE)
 #undef JAXHEAP_INSTANTIATE
 

@@ -70,22 +70,22 @@ template <bool kLoad, class T>
 void MoveLanes(std::conditional_t<kLoad, const T, T>* buffer, int64_t pitch, int64_t count,
                Vector<T>* vectors, int64_t size);
 
-template <bool kLoad, class Cell, class Scalar>
-void MoveGroup(Scalar* buffer, Group group, const Matrix<Cell>& matrix);
+template <bool kLoad, class Packet, class Scalar>
+void MoveGroup(Scalar* buffer, Group group, const Matrix<Packet>& matrix);
 
-// The lanes layout: a group of the buffer's matrices, which have the shape of `matrix`.
-template <class Cell>
-JAXHEAP_INLINE void LoadGroup(const void* buffer, Group group, Matrix<Cell> matrix) {
-  MoveGroup<true>(static_cast<const ScalarOf<RealOf<Cell>>*>(buffer), group, matrix);
+// The batched layout: a group of the buffer's matrices, which have the shape of `matrix`.
+template <class Packet>
+JAXHEAP_INLINE void LoadGroup(const void* buffer, Group group, Matrix<Packet> matrix) {
+  MoveGroup<true>(static_cast<const ScalarOf<RealOf<Packet>>*>(buffer), group, matrix);
 }
 
-template <class Cell>
-JAXHEAP_INLINE void StoreGroup(Matrix<Cell> matrix, Group group, void* buffer) {
-  MoveGroup<false>(static_cast<ScalarOf<RealOf<Cell>>*>(buffer), group, matrix);
+template <class Packet>
+JAXHEAP_INLINE void StoreGroup(Matrix<Packet> matrix, Group group, void* buffer) {
+  MoveGroup<false>(static_cast<ScalarOf<RealOf<Packet>>*>(buffer), group, matrix);
 }
 
 template <class E>
-JAXHEAP_INLINE CellOf<E> LoadCell(const E* from) {
+JAXHEAP_INLINE PacketOf<E> LoadPacket(const E* from) {
   if constexpr (kIsComplex<E>) {
     const auto* parts = reinterpret_cast<const RealOf<E>*>(from);
     const auto low = LoadVector(parts), high = LoadVector(parts + kLanes<RealOf<E>>);
@@ -96,34 +96,34 @@ JAXHEAP_INLINE CellOf<E> LoadCell(const E* from) {
 }
 
 template <class E>
-JAXHEAP_INLINE void StoreCell(CellOf<E> cell, E* to) {
+JAXHEAP_INLINE void StorePacket(PacketOf<E> packet, E* to) {
   if constexpr (kIsComplex<E>) {
     using T = RealOf<E>;
     T* parts = reinterpret_cast<T*>(to);
-    StoreVector(Shuffle<Zip<T, kLanes<T>, 1, 0>>(cell.re, cell.im), parts);
-    StoreVector(Shuffle<Zip<T, kLanes<T>, 1, 1>>(cell.re, cell.im), parts + kLanes<T>);
+    StoreVector(Shuffle<Zip<T, kLanes<T>, 1, 0>>(packet.re, packet.im), parts);
+    StoreVector(Shuffle<Zip<T, kLanes<T>, 1, 1>>(packet.re, packet.im), parts + kLanes<T>);
   } else {
-    StoreVector(cell, to);
+    StoreVector(packet, to);
   }
 }
 
-// Stores the elements of two cells in turn.
+// Stores the elements of two packets in turn.
 template <class E>
-JAXHEAP_INLINE void StorePairs(CellOf<E> first, CellOf<E> second, E* to) {
+JAXHEAP_INLINE void StorePairs(PacketOf<E> first, PacketOf<E> second, E* to) {
   using T = RealOf<E>;
   WhileConstant<2>([&](auto half) JAXHEAP_LAMBDA {
     using Half = Zip<T, kLanes<T>, 1, half()>;
     auto zip = [](auto a, auto b) JAXHEAP_LAMBDA { return Shuffle<Half>(a, b); };
-    StoreCell(PartByPart(zip, first, second), to + half() * kLanes<T>);
+    StorePacket(PartByPart(zip, first, second), to + half() * kLanes<T>);
     return true;
   });
 }
 
-// The entry in a column of a row of cells. N is the cell itself in the lanes layout, and an
-// element in the strips layout.
-template <class N, class Cell>
-JAXHEAP_INLINE N GetEntry(const Cell* row, uint64_t column) {
-  if constexpr (std::is_same_v<N, Cell>) {
+// The entry in a column of a row of packets. N is the packet itself in the batched layout, and an
+// element in the single layout.
+template <class N, class Packet>
+JAXHEAP_INLINE N GetEntry(const Packet* row, uint64_t column) {
+  if constexpr (std::is_same_v<N, Packet>) {
     return row[column];
   } else {
     constexpr int kSide = kLanes<RealOf<N>>;
@@ -136,9 +136,9 @@ JAXHEAP_INLINE N GetEntry(const Cell* row, uint64_t column) {
   }
 }
 
-template <class N, class Cell>
-JAXHEAP_INLINE void SetEntry(Cell* row, uint64_t column, N value) {
-  if constexpr (std::is_same_v<N, Cell>) {
+template <class N, class Packet>
+JAXHEAP_INLINE void SetEntry(Packet* row, uint64_t column, N value) {
+  if constexpr (std::is_same_v<N, Packet>) {
     row[column] = value;
   } else {
     constexpr int kSide = kLanes<RealOf<N>>;
@@ -148,14 +148,14 @@ JAXHEAP_INLINE void SetEntry(Cell* row, uint64_t column, N value) {
   }
 }
 
-// No strip or panel is wider than this.
-constexpr int kMostCells = 6;
+// No panel or panel is wider than this.
+constexpr int kMostPackets = 6;
 
-// The strips layout: `columns` columns of a matrix whose rows lie `pitch` apart, padded with zeros.
+// The single layout: `columns` columns of a matrix whose rows lie `pitch` apart, padded with zeros.
 template <class E>
-void LoadStrip(const E* from, int64_t pitch, int64_t columns, Matrix<CellOf<E>> strip);
+void LoadPanel(const E* from, int64_t pitch, int64_t columns, Matrix<PacketOf<E>> panel);
 
 template <class E>
-void StoreStrip(Matrix<CellOf<E>> strip, int64_t columns, E* to, int64_t pitch);
+void StorePanel(Matrix<PacketOf<E>> panel, int64_t columns, E* to, int64_t pitch);
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -1,4 +1,4 @@
-// Whole rows of cells in either layout, for code that works on pairs of rows.
+// Whole rows of packets in either layout, for code that works on pairs of rows.
 #pragma once
 
 #include "layout/packing.h"
@@ -6,45 +6,46 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// N is an entry: an element of a matrix that is alone, or a cell with one matrix in each lane.
+// N is an entry: an element of a matrix that is alone, or a packet with one matrix in each lane.
 template <class N>
 struct Rows {
   using R = RealOf<N>;
-  using Cell = Like<N, Vector<ScalarOf<R>>>;
+  using Packet = Like<N, Vector<ScalarOf<R>>>;
   static constexpr bool kAlone = kIsScalar<R>;
-  static constexpr int64_t kSpan = kAlone ? kLanes<ScalarOf<R>> : 1;  // columns to a cell
+  static constexpr int64_t kSpan = kAlone ? kLanes<ScalarOf<R>> : 1;  // columns to a packet
 
-  static JAXHEAP_INLINE int64_t CellAt(uint64_t column) { return column / kSpan; }
-  static JAXHEAP_INLINE int64_t Width(int64_t columns) { return CellAt(columns + kSpan - 1); }
-  static JAXHEAP_NOINLINE Matrix<Cell> Take(Arena& arena, int64_t rows, int64_t columns) {
-    return arena.TakeMatrix<Cell>(rows, Width(columns));
+  static JAXHEAP_INLINE int64_t PacketAt(uint64_t column) { return column / kSpan; }
+  static JAXHEAP_INLINE int64_t Width(int64_t columns) { return PacketAt(columns + kSpan - 1); }
+  static JAXHEAP_NOINLINE Matrix<Packet> Take(Arena& arena, int64_t rows, int64_t columns) {
+    return arena.TakeMatrix<Packet>(rows, Width(columns));
   }
 
-  // One row of a matrix that is alone, from the cell that holds column `first`, padded with zeros.
-  static JAXHEAP_NOINLINE void LoadRow(const N* from, int64_t first, int64_t columns, Cell* to) {
-    const int64_t whole = CellAt(columns);
-    for (int64_t c = CellAt(first); c < whole; ++c) to[c] = LoadCell(from + c * kSpan);
-    if (whole * kSpan < columns) to[whole] = Cell();
+  // One row of a matrix that is alone, from the packet that holds column `first`, padded with
+  // zeros.
+  static JAXHEAP_NOINLINE void LoadRow(const N* from, int64_t first, int64_t columns, Packet* to) {
+    const int64_t whole = PacketAt(columns);
+    for (int64_t c = PacketAt(first); c < whole; ++c) to[c] = LoadPacket(from + c * kSpan);
+    if (whole * kSpan < columns) to[whole] = Packet();
     for (int64_t j = whole * kSpan; j < columns; ++j) SetEntry(to, j, from[j]);
   }
 
   // Likewise, with zeros before column `first`.
-  static JAXHEAP_NOINLINE void StoreRow(const Cell* from, int64_t first, int64_t columns, N* to) {
-    const int64_t whole = CellAt(columns);
-    for (int64_t c = CellAt(first); c < whole; ++c) StoreCell(from[c], to + c * kSpan);
+  static JAXHEAP_NOINLINE void StoreRow(const Packet* from, int64_t first, int64_t columns, N* to) {
+    const int64_t whole = PacketAt(columns);
+    for (int64_t c = PacketAt(first); c < whole; ++c) StorePacket(from[c], to + c * kSpan);
     for (int64_t j = whole * kSpan; j < columns; ++j) to[j] = GetEntry<N>(from, j);
     if (first > 0) std::memset(to, 0, Min(first, columns) * sizeof(N));
   }
 
-  static JAXHEAP_INLINE void ClearBefore(int64_t column, Cell* row, int64_t first_cell = 0) {
-    for (int64_t c = first_cell; c < CellAt(column); ++c) row[c] = Cell();
-    for (int64_t j = CellAt(column) * kSpan; j < column; ++j) SetEntry(row, j, N());
+  static JAXHEAP_INLINE void ClearBefore(int64_t column, Packet* row, int64_t first_packet = 0) {
+    for (int64_t c = first_packet; c < PacketAt(column); ++c) row[c] = Packet();
+    for (int64_t j = PacketAt(column) * kSpan; j < column; ++j) SetEntry(row, j, N());
   }
 
   // The buffer's matrices have the rows of `matrix`, and `columns` columns. Entries more than
   // `band` below the diagonal are taken as zero, here and in Store.
   static JAXHEAP_NOINLINE void Load(const void* buffer, Group group, int64_t columns,
-                                    Matrix<Cell> matrix, int64_t band = kFull) {
+                                    Matrix<Packet> matrix, int64_t band = kFull) {
     if constexpr (!kAlone) LoadGroup(buffer, group, matrix);
     for (int64_t i = 0; i < matrix.rows; ++i) {
       const int64_t first = First(i, band, columns);
@@ -56,7 +57,7 @@ struct Rows {
     }
   }
 
-  static JAXHEAP_NOINLINE void Store(Matrix<Cell> matrix, int64_t columns, Group group,
+  static JAXHEAP_NOINLINE void Store(Matrix<Packet> matrix, int64_t columns, Group group,
                                      void* buffer, int64_t band = kFull) {
     for (int64_t i = 0; i < matrix.rows; ++i) {
       if constexpr (kAlone) {
@@ -69,21 +70,21 @@ struct Rows {
     if constexpr (!kAlone) StoreGroup(matrix, group, buffer);
   }
 
-  // These work on the cells from `first` up to `end`.
-  static JAXHEAP_NOINLINE void Scale(const N& factor, Cell* row, int64_t first, int64_t end) {
-    Cell spread = Broadcast<Cell>(factor);
+  // These work on the packets from `first` up to `end`.
+  static JAXHEAP_NOINLINE void Scale(const N& factor, Packet* row, int64_t first, int64_t end) {
+    Packet spread = Broadcast<Packet>(factor);
     for (int64_t c = first; c < end; ++c) row[c] = Mul(spread, row[c]);
   }
 
   // y += factor·x
-  static JAXHEAP_INLINE void Add(N factor, const Cell* x, Cell* y, int64_t first, int64_t end) {
-    Cell spread = Broadcast<Cell>(factor);
+  static JAXHEAP_INLINE void Add(N factor, const Packet* x, Packet* y, int64_t first, int64_t end) {
+    Packet spread = Broadcast<Packet>(factor);
     for (int64_t c = first; c < end; ++c) y[c] = MulAdd(spread, x[c], y[c]);
   }
 
   // Σ x̄·y
-  static JAXHEAP_INLINE N Dot(const Cell* x, const Cell* y, int64_t first, int64_t end) {
-    Cell even = Cell(), odd = Cell();
+  static JAXHEAP_INLINE N Dot(const Packet* x, const Packet* y, int64_t first, int64_t end) {
+    Packet even = Packet(), odd = Packet();
     for (; first + 1 < end; first += 2) {
       even = MulAdd<false, true>(x[first], y[first], even);
       odd = MulAdd<false, true>(x[first + 1], y[first + 1], odd);
@@ -92,12 +93,12 @@ struct Rows {
     return Total(Plus(even, odd));
   }
 
-  // The sum of the entries of a row that share a cell.
-  static JAXHEAP_INLINE N Total(Cell cell) {
+  // The sum of the entries of a row that share a packet.
+  static JAXHEAP_INLINE N Total(Packet packet) {
     if constexpr (kAlone) {
-      return SumOfLanes(cell);
+      return SumOfLanes(packet);
     } else {
-      return cell;
+      return packet;
     }
   }
 

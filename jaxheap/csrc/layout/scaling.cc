@@ -1,19 +1,20 @@
 
+
 #include "layout/scaling.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
-template <class Cell>
-bool FindScales(const Matrix<Cell>& strip, RealOf<Cell>* units, RealOf<Cell>* inverses) {
-  using V = RealOf<Cell>;
+template <class Packet>
+bool FindScales(const Matrix<Packet>& panel, RealOf<Packet>* units, RealOf<Packet>* inverses) {
+  using V = RealOf<Packet>;
   constexpr int kExponent = kColumnExponent<V>;
-  const Matrix<Cell> cells = strip;
-  WithConstant<kWidestStrip>(
-      cells.width, [&](auto width) JAXHEAP_LAMBDA { FindLargest<width()>(cells, units); });
+  const Matrix<Packet> packets = panel;
+  WithConstant<kWidestPanel>(
+      packets.width, [&](auto width) JAXHEAP_LAMBDA { FindLargest<width()>(packets, units); });
   Mask<V> any = {};
-  for (int64_t c = 0; c < cells.width; ++c) any |= NeedsScaling(units[c]);
+  for (int64_t c = 0; c < packets.width; ++c) any |= NeedsScaling(units[c]);
   if (!Any(any)) return false;
-  for (int64_t c = 0; c < cells.width; ++c) {
+  for (int64_t c = 0; c < packets.width; ++c) {
     Scale<V> scale =
         ScaleOf<kExponent>(NeedsScaling(units[c]) ? units[c] : PowerOfTwo<V, kExponent>());
     units[c] = scale.unit;
@@ -22,18 +23,18 @@ bool FindScales(const Matrix<Cell>& strip, RealOf<Cell>* units, RealOf<Cell>* in
   return true;
 }
 
-template <class Cell>
-void Rescale(const Matrix<Cell>& strip, const RealOf<Cell>* factors) {
-  const Matrix<Cell> cells = strip;
-  for (int64_t i = 0; i < cells.rows; ++i) {
-    for (int64_t c = 0; c < cells.width; ++c) cells[i][c] = Times(cells[i][c], factors[c]);
+template <class Packet>
+void Rescale(const Matrix<Packet>& panel, const RealOf<Packet>* factors) {
+  const Matrix<Packet> packets = panel;
+  for (int64_t i = 0; i < packets.rows; ++i) {
+    for (int64_t c = 0; c < packets.width; ++c) packets[i][c] = Times(packets[i][c], factors[c]);
   }
 }
 
-#define JAXHEAP_INSTANTIATE(Cell)                                              \
-  template bool FindScales(const Matrix<Cell>&, RealOf<Cell>*, RealOf<Cell>*); \
-  template void Rescale(const Matrix<Cell>&, const RealOf<Cell>*);
-JAXHEAP_FOR_CELLS(JAXHEAP_INSTANTIATE)
+#define JAXHEAP_INSTANTIATE(Packet)                                                  \
+  template bool FindScales(const Matrix<Packet>&, RealOf<Packet>*, RealOf<Packet>*); \
+  template void Rescale(const Matrix<Packet>&, const RealOf<Packet>*);
+JAXHEAP_FOR_PACKETS(JAXHEAP_INSTANTIATE)
 #undef JAXHEAP_INSTANTIATE
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -1,6 +1,6 @@
-// What lets one piece of code on polar stages serve both layouts. A unit of work is a group of
-// matrices, one per lane, if N is a cell. If N is an element it is one matrix, cut into strips of
-// columns that threads may share.
+// What lets one piece of code on phase-factored stages serve both layouts. A unit of work is a
+// group of matrices, one per lane, if N is a packet. If N is an element it is one matrix, cut into
+// panels of columns that threads may share.
 #pragma once
 
 #include "ffi/threads.h"
@@ -9,31 +9,31 @@
 namespace jaxheap::JAXHEAP_ISA {
 
 template <class N>
-using CellFor = Like<N, Vector<ScalarOf<RealOf<N>>>>;
+using PacketFor = Like<N, Vector<ScalarOf<RealOf<N>>>>;
 template <class N>
-constexpr int64_t kPerCell = sizeof(CellFor<N>) / sizeof(N);
+constexpr int64_t kPerPacket = sizeof(PacketFor<N>) / sizeof(N);
 
 template <class N>
-constexpr bool kInLanes = kPerCell<N> == 1;
+constexpr bool kInLanes = kPerPacket<N> == 1;
 template <class N>
 using ElementOf = Like<N, ScalarOf<RealOf<N>>>;
 
-// The columns of a matrix in strips of at most `most` cells. They depend on the shape alone.
+// The columns of a matrix in panels of at most `most` packets. They depend on the shape alone.
 template <class N>
-struct Strips {
-  using Cell = CellFor<N>;
+struct Panels {
+  using Packet = PacketFor<N>;
   int64_t rows, columns, count, width;
 
-  Strips(int64_t rows, int64_t columns, int64_t most) : rows(rows), columns(columns) {
-    const int64_t cells = CeilDiv(columns, kPerCell<N>);
-    count = kInLanes<N> ? cells > 0 : CeilDiv(cells, most);
-    width = count ? CeilDiv(cells, count) : 0;
+  Panels(int64_t rows, int64_t columns, int64_t most) : rows(rows), columns(columns) {
+    const int64_t packets = CeilDiv(columns, kPerPacket<N>);
+    count = kInLanes<N> ? packets > 0 : CeilDiv(packets, most);
+    width = count ? CeilDiv(packets, count) : 0;
   }
-  int64_t First(int64_t index) const { return Min(index * width * kPerCell<N>, columns); }
-  int64_t Cells() const { return rows * width; }
-  Matrix<Cell> In(void* memory, int64_t index) const {
-    const int64_t own = CeilDiv(First(index + 1) - First(index), kPerCell<N>);
-    return {static_cast<Cell*>(memory), rows, own, own};
+  int64_t First(int64_t index) const { return Min(index * width * kPerPacket<N>, columns); }
+  int64_t Packets() const { return rows * width; }
+  Matrix<Packet> In(void* memory, int64_t index) const {
+    const int64_t own = CeilDiv(First(index + 1) - First(index), kPerPacket<N>);
+    return {static_cast<Packet*>(memory), rows, own, own};
   }
 };
 
@@ -57,23 +57,23 @@ void MoveEntries(const void* buffer, Group unit, N* entries, int64_t count) {
   }
 }
 
-// Loads or stores a strip of a matrix that has the rows of `cells`.
+// Loads or stores a panel of a matrix that has the rows of `packets`.
 template <bool kLoad, class N>
-JAXHEAP_NOINLINE void MoveStrip(const void* buffer, Group unit, const Strips<N>& strips,
-                                int64_t index, Matrix<CellFor<N>> cells) {
-  const int64_t size = cells.rows * strips.columns;
+JAXHEAP_NOINLINE void MovePanel(const void* buffer, Group unit, const Panels<N>& panels,
+                                int64_t index, Matrix<PacketFor<N>> packets) {
+  const int64_t size = packets.rows * panels.columns;
   if constexpr (kInLanes<N>) {
-    MoveEntries<kLoad>(buffer, unit, cells.data, size);
+    MoveEntries<kLoad>(buffer, unit, packets.data, size);
   } else {
     N* matrix = const_cast<N*>(static_cast<const N*>(buffer)) + unit.first * size;
-    for (int64_t c = 0; c < cells.width; c += kMostCells) {
-      const auto part = cells.Cells(c, Min<int64_t>(kMostCells, cells.width - c));
-      const int64_t first = strips.First(index) + c * kPerCell<N>;
-      const int64_t columns = Min(part.width * kPerCell<N>, strips.columns - first);
+    for (int64_t c = 0; c < packets.width; c += kMostPackets) {
+      const auto part = packets.Packets(c, Min<int64_t>(kMostPackets, packets.width - c));
+      const int64_t first = panels.First(index) + c * kPerPacket<N>;
+      const int64_t columns = Min(part.width * kPerPacket<N>, panels.columns - first);
       if constexpr (kLoad) {
-        LoadStrip<N>(matrix + first, strips.columns, columns, part);
+        LoadPanel<N>(matrix + first, panels.columns, columns, part);
       } else {
-        StoreStrip<N>(part, columns, matrix + first, strips.columns);
+        StorePanel<N>(part, columns, matrix + first, panels.columns);
       }
     }
   }
@@ -81,47 +81,47 @@ JAXHEAP_NOINLINE void MoveStrip(const void* buffer, Group unit, const Strips<N>&
 
 // The same for a buffer that holds the transpose. Spare columns repeat the last.
 template <bool kLoad, class N>
-JAXHEAP_NOINLINE void MoveTransposed(const void* buffer, Group unit, const Strips<N>& strips,
-                                     int64_t index, Matrix<CellFor<N>> cells) {
+JAXHEAP_NOINLINE void MoveTransposed(const void* buffer, Group unit, const Panels<N>& panels,
+                                     int64_t index, Matrix<PacketFor<N>> packets) {
   using T = ScalarOf<RealOf<N>>;
   constexpr int64_t kParts = 1 + kIsComplex<N>, kRun = 64;
-  const int64_t line = cells.rows * kParts;
-  CellFor<N> run[kRun];
-  for (int64_t top = 0; top < cells.rows; top += kRun) {
-    const int64_t rows = Min(kRun, cells.rows - top);
-    for (int64_t c = 0; c < cells.width; ++c) {
-      const int64_t first = strips.First(index) + c * kPerCell<N>;
-      const T* own = static_cast<const T*>(buffer) + (unit.first * strips.columns + first) * line;
-      for (int64_t i = 0; !kLoad && i < rows; ++i) run[i] = cells[top + i][c];
-      Exchange<kLoad>(own + top * kParts, kInLanes<N> ? strips.columns * line : line,
-                      kInLanes<N> ? unit.count : Min(kPerCell<N>, strips.columns - first), run,
+  const int64_t line = packets.rows * kParts;
+  PacketFor<N> run[kRun];
+  for (int64_t top = 0; top < packets.rows; top += kRun) {
+    const int64_t rows = Min(kRun, packets.rows - top);
+    for (int64_t c = 0; c < packets.width; ++c) {
+      const int64_t first = panels.First(index) + c * kPerPacket<N>;
+      const T* own = static_cast<const T*>(buffer) + (unit.first * panels.columns + first) * line;
+      for (int64_t i = 0; !kLoad && i < rows; ++i) run[i] = packets[top + i][c];
+      Exchange<kLoad>(own + top * kParts, kInLanes<N> ? panels.columns * line : line,
+                      kInLanes<N> ? unit.count : Min(kPerPacket<N>, panels.columns - first), run,
                       rows * kParts);
-      for (int64_t i = 0; kLoad && i < rows; ++i) cells[top + i][c] = run[i];
+      for (int64_t i = 0; kLoad && i < rows; ++i) packets[top + i][c] = run[i];
     }
   }
 }
 
 // Multiplies each column by its factor, and conjugates it on request.
-template <class Cell>
-JAXHEAP_NOINLINE void ScaleColumns(Matrix<Cell> cells, const RealOf<Cell>* factors,
+template <class Packet>
+JAXHEAP_NOINLINE void ScaleColumns(Matrix<Packet> packets, const RealOf<Packet>* factors,
                                    bool conjugate = false) {
-  for (int64_t i = 0; i < cells.rows; ++i) {
-    for (int64_t c = 0; c < cells.width; ++c) {
-      cells[i][c] = Times(conjugate ? Conj(cells[i][c]) : cells[i][c], factors[c]);
+  for (int64_t i = 0; i < packets.rows; ++i) {
+    for (int64_t c = 0; c < packets.width; ++c) {
+      packets[i][c] = Times(conjugate ? Conj(packets[i][c]) : packets[i][c], factors[c]);
     }
   }
 }
 
 // Brings the largest entry of each column to about 2^kTarget, and says by what it divided.
-template <int kTarget, class Cell, class V>
-JAXHEAP_NOINLINE void Balance(Matrix<Cell> cells, V* units, V* inverses) {
-  for (int64_t c = 0; c < cells.width; ++c) {
+template <int kTarget, class Packet, class V>
+JAXHEAP_NOINLINE void Balance(Matrix<Packet> packets, V* units, V* inverses) {
+  for (int64_t c = 0; c < packets.width; ++c) {
     V largest = V();
-    for (int64_t i = 0; i < cells.rows; ++i) largest = Max(largest, Magnitude(cells[i][c]));
+    for (int64_t i = 0; i < packets.rows; ++i) largest = Max(largest, Magnitude(packets[i][c]));
     const Scale<V> scale = ScaleOf<kTarget>(largest);
     units[c] = scale.unit, inverses[c] = scale.inverse;
   }
-  ScaleColumns(cells, inverses);
+  ScaleColumns(packets, inverses);
 }
 
 // The size of a job: its stages and steps, the columns that a step takes on average, and the
@@ -157,11 +157,11 @@ void InBestLayout(const Problem& p, const Pool& pool, Job job) {
   const double fixed = 300 + 150 * job.stages + kPerStep * job.steps;
   const double group = fixed + job.steps * job.columns * kPerColumn + 6 * job.entries;
   const double matrix = fixed + job.steps * (1 + job.columns / kSize) * kPerColumn + job.entries;
-  // Once a group has left the cache, strips are better if they can fill their vectors.
+  // Once a group has left the cache, panels are better if they can fill their vectors.
   const double room = job.columns < kSize ? 8e6 : 2e6;
-  if ((job.entries + 2 * job.steps) * sizeof(CellOf<E>) < room &&
+  if ((job.entries + 2 * job.steps) * sizeof(PacketOf<E>) < room &&
       group * CeilDiv(p.batch, kSize) < matrix * p.batch) {
-    ForEachUnit<Work<CellOf<E>>, kSize>(p, pool, group);
+    ForEachUnit<Work<PacketOf<E>>, kSize>(p, pool, group);
   } else {
     ForEachUnit<Work<E>, 1>(p, pool, matrix);
   }

@@ -1,4 +1,4 @@
-// Evening out the sizes of a square system's rows, as _equation_scales in _engines/systems.py does.
+// Equilibrating a square system's rows, as equilibrate_rows in _ops/solve/state.py does.
 #pragma once
 
 #include "layout/matrix.h"
@@ -7,8 +7,8 @@ namespace jaxheap::JAXHEAP_ISA {
 
 // Finds a power of two for each row. `scratch` has room for 4n exponents.
 template <class N>
-JAXHEAP_INLINE void FindEquationScales(View<const N> a, int64_t n, Bits<RealOf<N>>* scratch,
-                                       RealOf<N>* scales) {
+JAXHEAP_INLINE void EquilibrateRows(View<const N> a, int64_t n, Bits<RealOf<N>>* scratch,
+                                    RealOf<N>* scales) {
   using R = RealOf<N>;
   const Bits<R> zero = {}, lowest = zero - 8 * kLargestExponent<R>;
   auto exponent = [&](R size) JAXHEAP_LAMBDA { return size == R() ? lowest / 2 : Exponent(size); };

@@ -1,5 +1,5 @@
-// The shortest least-squares solution at any rank, from the other kernels. factor_with_pivoting in
-// _engines/systems.py has the same steps.
+// The minimum-norm solution at any rank, by a complete orthogonal decomposition (as in gelsy) from
+// the other kernels. _ops/solve/state.py takes the same steps.
 
 #include "apply_q/problem.h"
 #include "blas/problem.h"
@@ -16,7 +16,7 @@ namespace {
 template <class E>
 class Piece {
  public:
-  Piece(const ShortestProblem& p, Group group)
+  Piece(const MinimumNormProblem& p, Group group)
       : p_(p),
         first_(group.first),
         count_(group.count),
@@ -25,21 +25,22 @@ class Piece {
         columns_(p.columns),
         r_(count_ * k_, n_),
         projected_(count_ * k_, columns_),
-        order_(count_ * 2, n_),
+        permutation_(count_ * 2, n_),
         ranks_(1, count_) {}
 
   void Run(const Pool& pool) const {
     const E* a = static_cast<const E*>(p_.a) + first_ * p_.m * n_;
     const E* b = static_cast<const E*>(p_.b) + first_ * p_.m * columns_;
-    RunKernel<E>(PivotedProblem{count_, p_.m, n_, k_, a, r_.data, nullptr, nullptr, nullptr,
-                                order_.data, columns_, b, projected_.data},
+    RunKernel<E>(PivotedQrProblem{count_, p_.m, n_, k_, a, r_.data, nullptr, nullptr, nullptr,
+                                  permutation_.data, columns_, b, projected_.data},
                  pool);
     int64_t full = 0;
     for (int64_t i = 0; i < count_; ++i) full += (ranks_(0, i) = Rank(i)) == n_;
     const Array<E> y(count_ * n_, columns_);
     if (full > 0) {
-      RunKernel<E>(TriangularProblem{count_, n_, columns_, false, r_.data, projected_.data, y.data},
-                   pool);
+      RunKernel<E>(
+          SolveTriangularProblem{count_, n_, columns_, false, r_.data, projected_.data, y.data},
+          pool);
       Store(y, false);
     }
     if (full < count_) {
@@ -87,12 +88,13 @@ class Piece {
     for (int64_t index = 0; index < count_; ++index) {
       for (int64_t i = ranks_(0, index); i < k_; ++i) u(index * k_ + i, i) = One<E>();
     }
-    RunKernel<E>(TriangularProblem{count_, k_, columns_, true, u.data, c.data, solved.data}, pool);
+    RunKernel<E>(SolveTriangularProblem{count_, k_, columns_, true, u.data, c.data, solved.data},
+                 pool);
     std::memset(z.data, 0, count_ * n_ * columns_ * sizeof(E));
     for (int64_t index = 0; index < count_; ++index) {
       std::memcpy(&z(index * n_, 0), &solved(index * k_, 0), k_ * columns_ * sizeof(E));
     }
-    RunKernel<E>(ApplyProblem{count_, n_, k_, columns_, false, generators.data, z.data, y.data},
+    RunKernel<E>(ApplyQProblem{count_, n_, k_, columns_, false, generators.data, z.data, y.data},
                  pool);
   }
 
@@ -104,12 +106,12 @@ class Piece {
       bool finite = Tolerance(index) >= 0;
       for (int64_t i = 0; i < k_; ++i) {
         const E* row = &r_(index * k_ + i, 0);
-        for (int64_t j = i; j < n_; ++j) finite &= Energy(Minus(row[j], row[j])) == 0;
+        for (int64_t j = i; j < n_; ++j) finite &= Abs2(Minus(row[j], row[j])) == 0;
       }
       const E nan = FromReal<E>(std::numeric_limits<RealOf<E>>::quiet_NaN());
       E* x = static_cast<E*>(p_.result) + (first_ + index) * n_ * columns_;
       for (int64_t i = 0; i < n_; ++i) {
-        const View<E> digits = order_.From(2 * index, deficient ? Flip(i, rank) : i);
+        const View<E> digits = permutation_.From(2 * index, deficient ? Flip(i, rank) : i);
         const int64_t high = Re(digits(0, 0)), low = Re(digits(1, 0));
         E* row = x + (high * kIndexBase + low) * columns_;
         for (int64_t j = 0; j < columns_; ++j) row[j] = finite ? y(index * n_ + i, j) : nan;
@@ -117,14 +119,14 @@ class Piece {
     }
   }
 
-  const ShortestProblem p_;
+  const MinimumNormProblem p_;
   const int64_t first_, count_, n_, k_, columns_;
-  const Array<E> r_, projected_, order_;
+  const Array<E> r_, projected_, permutation_;
   const Array<int64_t> ranks_;
 };
 
 template <class E>
-void Shortest(const ShortestProblem& p, const Pool& pool) {
+void LstsqMinimumNorm(const MinimumNormProblem& p, const Pool& pool) {
   if (p.batch == 0) return;
   const Costs<E> costs(p.batch, p.m, Min(p.m, p.n), p.n + p.columns);
   const int64_t groups = 1 + static_cast<int64_t>(60e3 / costs.group);
@@ -140,4 +142,4 @@ void Shortest(const ShortestProblem& p, const Pool& pool) {
 }  // namespace
 }  // namespace jaxheap::JAXHEAP_ISA
 
-JAXHEAP_KERNEL(ShortestProblem, Shortest)
+JAXHEAP_KERNEL(MinimumNormProblem, LstsqMinimumNorm)

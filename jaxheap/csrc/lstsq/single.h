@@ -10,12 +10,12 @@
 namespace jaxheap::JAXHEAP_ISA {
 
 template <class E>
-class LargeSolve {
+class SingleLstsq {
  public:
-  using Cell = CellOf<E>;
+  using Packet = PacketOf<E>;
   using T = RealOf<E>;
 
-  LargeSolve(const SolveProblem& p, int64_t index)
+  SingleLstsq(const LstsqProblem& p, int64_t index)
       : m_(p.m),
         n_(p.n),
         columns_(p.columns),
@@ -44,7 +44,7 @@ class LargeSolve {
     }
     for (int64_t i = 0; i < n_; ++i)
       std::memcpy(x_ + i * columns_, &r_(i, n_), columns_ * sizeof(E));
-    Substitution<E>(r_.data, width_, n_, false).Run(x_, x_, columns_, pool);
+    SingleTrsm<E>(r_.data, width_, n_, false).Run(x_, x_, columns_, pool);
   }
 
  private:
@@ -64,39 +64,41 @@ class LargeSolve {
     const int64_t kept = top > 0 ? n_ : 0, rows = kept + bottom - top;
     const bool rescales = m_ == n_ && !IsEven();
     const Array<T> scales(1, rescales ? n_ : 0);
-    if (rescales) FindEquationScales<E>(a_, n_, Array<Bits<T>>(4, n_).data, scales.data);
+    if (rescales) EquilibrateRows<E>(a_, n_, Array<Bits<T>>(4, n_).data, scales.data);
 
     const Memory memory(BytesFor<Stages<E>>(rows, n_));
     Arena arena(memory.data());
     Stages<E> stages(arena, rows, n_);
     stages.Reset();
     SharedProgress progress;
-    const Partition<E, Cell> strips(width_);
-    ParallelFor(
-        pool, strips.count, rows * strips.width * sizeof(Cell), [&](int64_t task, char* scratch) {
-          const Strip<Cell> strip = StripIn(scratch, rows, strips, task);
-          LoadStrip<E>(&r_(0, strip.first), width_, strip.end - strip.first,
-                       strip.cells.Rows(0, kept));
-          Load(top, {strip.cells.Rows(kept, rows - kept), strip.first, strip.end});
-          for (int64_t i = 0; rescales && i < m_; ++i) {
-            const auto scale = Splat<Vector<T>>(scales(0, i));
-            strip.cells.Rows(i, 1).Update([&](Cell x) JAXHEAP_LAMBDA { return Times(x, scale); });
-          }
-          auto discard = [](int64_t, int64_t, E) {};
-          EliminateStrip(stages, strip, nullptr, n_, progress,
-                         static_cast<decltype(&discard)>(nullptr));
-          StoreStrip(strip.cells.Rows(0, n_), strip.end - strip.first, &r_(0, strip.first), width_);
-        });
+    const Partition<E, Packet> panels(width_);
+    ParallelFor(pool, panels.count, rows * panels.width * sizeof(Packet),
+                [&](int64_t task, char* scratch) {
+                  const Panel<Packet> panel = PanelIn(scratch, rows, panels, task);
+                  LoadPanel<E>(&r_(0, panel.first), width_, panel.end - panel.first,
+                               panel.packets.Rows(0, kept));
+                  Load(top, {panel.packets.Rows(kept, rows - kept), panel.first, panel.end});
+                  for (int64_t i = 0; rescales && i < m_; ++i) {
+                    const auto scale = Splat<Vector<T>>(scales(0, i));
+                    panel.packets.Rows(i, 1).Update([&](Packet x)
+                                                        JAXHEAP_LAMBDA { return Times(x, scale); });
+                  }
+                  auto discard = [](int64_t, int64_t, E) {};
+                  EliminatePanel(stages, panel, nullptr, n_, progress,
+                                 static_cast<decltype(&discard)>(nullptr));
+                  StorePanel(panel.packets.Rows(0, n_), panel.end - panel.first,
+                             &r_(0, panel.first), width_);
+                });
   }
 
-  void Load(int64_t top, Strip<Cell> strip) const {
-    const int64_t count = strip.end - strip.first, own = Min(n_ - strip.first, count);
-    if (own <= 0) return LoadStrip(&b_(top, -own), columns_, count, strip.cells);
-    const int64_t cells = CeilDiv(own, kLanes<T>);
-    LoadStrip(&a_(top, strip.first), n_, own, strip.cells.Cells(0, cells));
-    for (int64_t i = 0; own < count && i < strip.cells.rows; ++i) {
-      for (int64_t c = cells; c < strip.cells.width; ++c) strip.cells[i][c] = Cell();
-      for (int64_t j = own; j < count; ++j) SetEntry(strip.cells[i], j, b_(top + i, j - own));
+  void Load(int64_t top, Panel<Packet> panel) const {
+    const int64_t count = panel.end - panel.first, own = Min(n_ - panel.first, count);
+    if (own <= 0) return LoadPanel(&b_(top, -own), columns_, count, panel.packets);
+    const int64_t packets = CeilDiv(own, kLanes<T>);
+    LoadPanel(&a_(top, panel.first), n_, own, panel.packets.Packets(0, packets));
+    for (int64_t i = 0; own < count && i < panel.packets.rows; ++i) {
+      for (int64_t c = packets; c < panel.packets.width; ++c) panel.packets[i][c] = Packet();
+      for (int64_t j = own; j < count; ++j) SetEntry(panel.packets[i], j, b_(top + i, j - own));
     }
   }
 
@@ -104,21 +106,21 @@ class LargeSolve {
   bool IsEven() const {
     using V = Vector<T>;
     if (n_ < kLanes<T>) return false;
-    const int64_t cells = CeilDiv(n_, kLanes<T>);
-    const Array<V> columns(1, cells);
+    const int64_t packets = CeilDiv(n_, kLanes<T>);
+    const Array<V> columns(1, packets);
     auto larger = [](V x, V y) JAXHEAP_LAMBDA { return Max(x, y); };
     T least = std::numeric_limits<T>::infinity(), most = 0;
     for (int64_t i = 0; i < n_; ++i) {
       V row = V();
-      for (int64_t c = 0; c < cells; ++c) {
-        const V size = Magnitude(LoadCell(&a_(i, Min(c * kLanes<T>, n_ - kLanes<T>))));
+      for (int64_t c = 0; c < packets; ++c) {
+        const V size = Magnitude(LoadPacket(&a_(i, Min(c * kLanes<T>, n_ - kLanes<T>))));
         row = Max(row, size);
         columns(0, c) = i == 0 ? size : Max(columns(0, c), size);
       }
       least = Min(least, FoldLanes(row, larger));
       most = Max(most, FoldLanes(row, larger));
     }
-    for (int64_t c = 0; c < cells; ++c) least = Min(least, -FoldLanes(-columns(0, c), larger));
+    for (int64_t c = 0; c < packets; ++c) least = Min(least, -FoldLanes(-columns(0, c), larger));
     return most / 4 <= least;
   }
 

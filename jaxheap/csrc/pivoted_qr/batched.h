@@ -1,4 +1,4 @@
-// The decomposition with pivoting in the lanes layout.
+// The decomposition with pivoting in the batched layout.
 #pragma once
 
 #include "pivoted_qr/common.h"
@@ -7,33 +7,33 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-template <class Cell>
-class LanesPivoted {
+template <class Packet>
+class BatchedPivotedQr {
  public:
-  using V = RealOf<Cell>;
+  using V = RealOf<Packet>;
   using T = ScalarOf<V>;
-  using E = Like<Cell, T>;
+  using E = Like<Packet, T>;
 
-  LanesPivoted(Arena& arena, const PivotedProblem& problem)
+  BatchedPivotedQr(Arena& arena, const PivotedQrProblem& problem)
       : p_(problem),
         elimination_(arena, p_.m, p_.n, p_.tie),
         classes_(arena.Take<Bits<V>>(p_.Sorts() ? p_.m : 0)),
         rows_(arena.Take<int64_t>(p_.Sorts() ? p_.m : 0)),
-        generators_(arena.TakeMatrix<Cell>(p_.generators ? p_.m : 0, Min(p_.m, p_.n))),
-        b_(arena.TakeMatrix<Cell>(p_.m, p_.b_columns)) {
+        generators_(arena.TakeMatrix<Packet>(p_.generators ? p_.m : 0, Min(p_.m, p_.n))),
+        b_(arena.TakeMatrix<Packet>(p_.m, p_.b_columns)) {
     // Q takes the place of A once R has been stored.
     Arena other = arena;
-    a_ = arena.TakeMatrix<Cell>(p_.m, p_.n);
-    q_ = other.TakeMatrix<Cell>(p_.q ? p_.m : 0, p_.r_rows);
+    a_ = arena.TakeMatrix<Packet>(p_.m, p_.n);
+    q_ = other.TakeMatrix<Packet>(p_.q ? p_.m : 0, p_.r_rows);
     arena.Cover(other);
   }
 
   void Run(Group group) {
-    const Stages<Cell>& stages = elimination_.stages();
+    const Stages<Packet>& stages = elimination_.stages();
     LoadGroup(p_.a, group, a_);
     if (p_.b) LoadGroup(p_.b, group, b_);
     if (p_.Sorts()) Sort(group);
-    elimination_.Start({a_.data, p_.m, p_.n, a_.stride, kStripCells<Cell>});
+    elimination_.Start({a_.data, p_.m, p_.n, a_.stride, kPanelPackets<Packet>});
     for (int64_t k = 0; k < stages.count(); ++k) {
       elimination_.Generate(k, {p_.generators ? generators_.data : nullptr, generators_.stride, 1});
       elimination_.Pass(k);
@@ -41,53 +41,56 @@ class LanesPivoted {
     elimination_.Finish(p_.r_rows);
     StoreGroup(a_.Rows(0, p_.r_rows), group, p_.r);
     for (int64_t lane = 0; lane < group.count; ++lane) {
-      StoreOrder<E>(p_.columns, group.first + lane, p_.n,
-                    [&](int64_t j) JAXHEAP_LAMBDA { return elimination_.order()[j][lane]; });
+      StorePermutation<E>(p_.columns, group.first + lane, p_.n, [&](int64_t j) JAXHEAP_LAMBDA {
+        return elimination_.permutation()[j][lane];
+      });
     }
     if (p_.generators) StoreGroup(generators_, group, p_.generators);
     if (p_.b) {
-      ForEachStrip(b_, [&](Strip<Cell> strip)
-                           JAXHEAP_LAMBDA { ApplyToStrip(stages, strip.cells, /*adjoint=*/true); });
+      ForEachPanel(b_, [&](Panel<Packet> panel) JAXHEAP_LAMBDA {
+        ApplyToPanel(stages, panel.packets, /*adjoint=*/true);
+      });
       StoreGroup(b_.Rows(0, p_.r_rows), group, p_.projected);
     }
     if (!p_.q) return;
-    FormLanes(stages, q_);
+    FormBatchedQ(stages, q_);
     StoreGroup(q_, group, p_.q);
   }
 
  private:
   // Most matrices are in order already. The others are loaded again, entry by entry.
   void Sort(Group group) const {
-    const Mask<V> unsorted = ClassifyRows<Cell>(View<Cell>(a_), p_.m, p_.n, classes_);
+    const Mask<V> unsorted = ClassifyRows<Packet>(View<Packet>(a_), p_.m, p_.n, classes_);
     for (int64_t lane = 0; lane < kLanes<T>; ++lane) {
       const int64_t index =
           group.first + Min(lane, group.count - 1);  // Spare lanes are stored too.
       if (!unsorted[lane]) {
         if (p_.rows)
-          StoreOrder<E>(p_.rows, index, p_.m, [](int64_t i) JAXHEAP_LAMBDA { return i; });
+          StorePermutation<E>(p_.rows, index, p_.m, [](int64_t i) JAXHEAP_LAMBDA { return i; });
         continue;
       }
       SortRows<T>(reinterpret_cast<const Bits<T>*>(classes_) + lane, kLanes<T>, p_.m, rows_);
       if (p_.rows)
-        StoreOrder<E>(p_.rows, index, p_.m, [&](int64_t i) JAXHEAP_LAMBDA { return rows_[i]; });
+        StorePermutation<E>(p_.rows, index, p_.m,
+                            [&](int64_t i) JAXHEAP_LAMBDA { return rows_[i]; });
       Reload(p_.a, index, lane, a_);
       if (p_.b) Reload(p_.b, index, lane, b_);
     }
   }
 
-  void Reload(const void* buffer, int64_t index, int64_t lane, Matrix<Cell> cells) const {
+  void Reload(const void* buffer, int64_t index, int64_t lane, Matrix<Packet> packets) const {
     for (int64_t i = 0; i < p_.m; ++i) {
-      const E* row = static_cast<const E*>(buffer) + (index * p_.m + rows_[i]) * cells.width;
-      for (int64_t j = 0; j < cells.width; ++j) SetEntry(cells[i] + j, lane, row[j]);
+      const E* row = static_cast<const E*>(buffer) + (index * p_.m + rows_[i]) * packets.width;
+      for (int64_t j = 0; j < packets.width; ++j) SetEntry(packets[i] + j, lane, row[j]);
     }
   }
 
-  const PivotedProblem p_;
-  PivotedElimination<Cell> elimination_;
+  const PivotedQrProblem p_;
+  PivotedElimination<Packet> elimination_;
   Bits<V>* const classes_;
   int64_t* const rows_;
-  const Matrix<Cell> generators_, b_;
-  Matrix<Cell> a_, q_;
+  const Matrix<Packet> generators_, b_;
+  Matrix<Packet> a_, q_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

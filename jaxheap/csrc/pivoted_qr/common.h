@@ -1,25 +1,25 @@
-// Elimination with column pivoting, for both layouts; N is the type of an entry, as in decompose.h.
+// Elimination with column pivoting, for both layouts; N is the type of an entry, as in qr/common.h.
 //
 // The next pivot depends on every column, so each stage passes over all that remain. A column's
-// remaining energy is kept as a share of what was last measured. Each stage takes the energy of its
-// heap from that, and once the share is small enough for cancellation to matter the column is
-// measured again (Drmač and Bujanović, 2008).
+// remaining squared length is kept as a share of what was last measured. Each stage takes the
+// square of its heap from that, and once the share is small enough for cancellation to matter the
+// column is measured again (Drmač and Bujanović, 2008).
 #pragma once
 
 #include "qr/common.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// A matrix cut into strips of kStripCells cells, which start `pitch` cells apart.
-template <class Cell>
-struct StripedMatrix {
-  static constexpr uint64_t kWidth = kStripCells<Cell>;
-  Cell* data;
+// A matrix cut into panels of kPanelPackets packets, which start `pitch` packets apart.
+template <class Packet>
+struct PanelMatrix {
+  static constexpr uint64_t kWidth = kPanelPackets<Packet>;
+  Packet* data;
   int64_t rows, width, stride, pitch;
 
-  JAXHEAP_INLINE int64_t strips() const { return CeilDiv(width, kWidth); }
-  // The cells from c to the end of their strip.
-  JAXHEAP_INLINE Matrix<Cell> From(uint64_t c) const {
+  JAXHEAP_INLINE int64_t panels() const { return CeilDiv(width, kWidth); }
+  // The packets from c to the end of their panel.
+  JAXHEAP_INLINE Matrix<Packet> From(uint64_t c) const {
     const int64_t count = Min<int64_t>(kWidth - c % kWidth, width - c);
     return {data + c / kWidth * pitch + c % kWidth, rows, count, stride};
   }
@@ -28,34 +28,34 @@ struct StripedMatrix {
 template <class N>
 class PivotedElimination {
  public:
-  using Cell = typename Column<N>::Cell;
+  using Packet = typename Column<N>::Packet;
   using R = RealOf<N>;
-  using V = RealOf<Cell>;
-  static constexpr int64_t kColumns = kColumnsPerCell<N, Cell>;
+  using V = RealOf<Packet>;
+  static constexpr int64_t kColumns = kColumnsPerPacket<N, Packet>;
 
   PivotedElimination(Arena& arena, int64_t m, int64_t n, double tie)
       : n_(n),
         lead_(1 + tie),
         stages_(arena, m, Min(m, n)),
         diagonal_(arena.Take<N>(stages_.count())),
-        order_(arena.Take<Bits<R>>(n)),
+        permutation_(arena.Take<Bits<R>>(n)),
         norms_(arena.Take<Norms>(CeilDiv(n, kColumns))) {}
 
   const Stages<N>& stages() const { return stages_; }
-  const Bits<R>* order() const { return order_; }
+  const Bits<R>* permutation() const { return permutation_; }
 
   // Takes over the matrix. Then call Generate and Pass for each stage in turn, and then Finish.
-  JAXHEAP_NOINLINE void Start(const StripedMatrix<Cell>& a) {
+  JAXHEAP_NOINLINE void Start(const PanelMatrix<Packet>& a) {
     a_ = a;
     stages_.Reset();
-    for (int64_t j = 0; j < n_; ++j) order_[j] = Index(j);
+    for (int64_t j = 0; j < n_; ++j) permutation_[j] = Index(j);
     for (int64_t c = 0; c < a.width; ++c) {
-      const Matrix<Cell> cells = a.From(c).Cells(0, 1);
-      const Scale<V> scale = ScaleOf<kColumnExponent<V>>(Largest(cells, 0));
-      cells.Update([&](Cell x) JAXHEAP_LAMBDA { return Times(x, scale.inverse); });
+      const Matrix<Packet> packets = a.From(c).Packets(0, 1);
+      const Scale<V> scale = ScaleOf<kColumnExponent<V>>(Largest(packets, 0));
+      packets.Update([&](Packet x) JAXHEAP_LAMBDA { return Times(x, scale.inverse); });
       Norms& norms = norms_[c];
       norms.unit = scale.unit;
-      norms.Renew(~Mask<V>(), Length(cells, 0, Splat<V>(1)));
+      norms.Renew(~Mask<V>(), Length(packets, 0, Splat<V>(1)));
     }
   }
 
@@ -86,18 +86,18 @@ class PivotedElimination {
     diagonal_[k] = stages_.Generate(k, 'M', column);
   }
 
-  // Applies stage k to every `parts`-th strip, from strip `part` on.
+  // Applies stage k to every `parts`-th panel, from panel `part` on.
   JAXHEAP_NOINLINE void Pass(int64_t k, int64_t part = 0, int64_t parts = 1) {
-    constexpr int64_t kWidth = kStripCells<Cell>;
+    constexpr int64_t kWidth = kPanelPackets<Packet>;
     if (k + 1 == n_) return;
     const int64_t next = (k + 1) / kColumns;
     for (int64_t left = part * kWidth; left < a_.width; left += parts * kWidth) {
       if (left + kWidth <= next) continue;
       const int64_t first = Max(left, next);
-      const Matrix<Cell> strip = a_.From(first);
-      SweepOne<false>(stages_, k, strip);
+      const Matrix<Packet> panel = a_.From(first);
+      ApplyOneStage<false>(stages_, k, panel);
       if (k + 1 == stages_.count() || k + 2 == n_) continue;  // No choice is left.
-      for (int64_t c = 0; c < strip.width; ++c) Shorten(norms_[first + c], strip.Cells(c, 1), k);
+      for (int64_t c = 0; c < panel.width; ++c) Shorten(norms_[first + c], panel.Packets(c, 1), k);
     }
   }
 
@@ -105,24 +105,24 @@ class PivotedElimination {
   JAXHEAP_NOINLINE void Finish(int64_t r_rows) const {
     const int64_t count = stages_.count();
     for (int64_t c = 0; c < a_.width; ++c) {
-      const Matrix<Cell> cells = a_.From(c);
+      const Matrix<Packet> packets = a_.From(c);
       const int64_t first = c * kColumns, end = Min(first + kColumns, count);
       for (int64_t i = first; i < end; ++i) {
         for (int64_t j = first; j <= i; ++j)
-          SetEntry(cells[i], j - first, j < i ? N() : diagonal_[i]);
+          SetEntry(packets[i], j - first, j < i ? N() : diagonal_[i]);
       }
       const V unit = norms_[c].unit;
-      for (int64_t i = 0; i < end; ++i) *cells[i] = Times(*cells[i], unit);
-      for (int64_t i = end; i < r_rows; ++i) *cells[i] = Cell();
+      for (int64_t i = 0; i < end; ++i) *packets[i] = Times(*packets[i], unit);
+      for (int64_t i = end; i < r_rows; ++i) *packets[i] = Packet();
     }
   }
 
  private:
-  // For the columns of one cell.
+  // For the columns of one packet.
   struct Norms {
     V unit;             // of the column as stored
     V length, inverse;  // as last measured, in that unit
-    V share;            // of that energy, which remains
+    V share;            // of that squared length, which remains
     V key;              // the true remaining length
 
     JAXHEAP_INLINE void Renew(Mask<V> lanes, V measured) {
@@ -141,29 +141,29 @@ class PivotedElimination {
     return reinterpret_cast<R*>(&(norms_[j / kColumns].*field))[j % kColumns];
   }
 
-  static JAXHEAP_INLINE V Largest(Matrix<Cell> cells, int64_t top) {
+  static JAXHEAP_INLINE V Largest(Matrix<Packet> packets, int64_t top) {
     V largest = V();
-    for (int64_t j = top; j < cells.rows; ++j) largest = Max(largest, Magnitude(*cells[j]));
+    for (int64_t j = top; j < packets.rows; ++j) largest = Max(largest, Magnitude(*packets[j]));
     return largest;
   }
 
-  JAXHEAP_INLINE V Length(Matrix<Cell> cells, int64_t top, V scale) {
+  JAXHEAP_INLINE V Length(Matrix<Packet> packets, int64_t top, V scale) {
     const R* weights = stages_.weights();
     V high = V(), low = V();
-    for (int64_t j = top; j < cells.rows; ++j) {
+    for (int64_t j = top; j < packets.rows; ++j) {
       if ((j + 1) % (2 * kRun) == 0) Carry(~Mask<V>(), high, low);
-      low = Fma(Splat<V>(weights[j]), Energy(Times(*cells[j], scale)), low);
+      low = Fma(Splat<V>(weights[j]), Abs2(Times(*packets[j], scale)), low);
     }
     return Sqrt(high + low);
   }
 
-  JAXHEAP_INLINE void Shorten(Norms& norms, Matrix<Cell> cells, int64_t k) {
-    norms.share -= Energy(Times(*cells[k], norms.inverse));
+  JAXHEAP_INLINE void Shorten(Norms& norms, Matrix<Packet> packets, int64_t k) {
+    norms.share -= Abs2(Times(*packets[k], norms.inverse));
     norms.key = Sqrt(norms.share) * norms.length * norms.unit;
     const Mask<V> worn = ~(norms.share >= PowerOfTwo<V, -6>());
     if (!Any(worn)) return;
-    const Scale<V> scale = ScaleOf(Largest(cells, k + 1));
-    norms.Renew(worn, Length(cells, k + 1, scale.inverse) * scale.unit);
+    const Scale<V> scale = ScaleOf(Largest(packets, k + 1));
+    norms.Renew(worn, Length(packets, k + 1, scale.inverse) * scale.unit);
   }
 
   // Exchanges two columns in some lanes.
@@ -178,11 +178,11 @@ class PivotedElimination {
          {&Norms::unit, &Norms::length, &Norms::inverse, &Norms::share, &Norms::key}) {
       swap(Number(field, k), Number(field, j));
     }
-    swap(order_[k], order_[j]);
+    swap(permutation_[k], permutation_[j]);
     // In either layout the parts of an entry lie a vector apart.
     R* x = reinterpret_cast<R*>(a_.From(k / kColumns).data) + k % kColumns;
     R* y = reinterpret_cast<R*>(a_.From(j / kColumns).data) + j % kColumns;
-    const int64_t stride = a_.stride * (sizeof(Cell) / sizeof(R));
+    const int64_t stride = a_.stride * (sizeof(Packet) / sizeof(R));
     for (int64_t at = 0, end = a_.rows * stride; at < end; at += stride) {
       swap(x[at], y[at]);
       if constexpr (kIsComplex<N>) swap(x[at + kColumns], y[at + kColumns]);
@@ -193,9 +193,9 @@ class PivotedElimination {
   const ScalarOf<R> lead_;
   Stages<N> stages_;
   N* const diagonal_;
-  Bits<R>* const order_;
+  Bits<R>* const permutation_;
   Norms* const norms_;
-  StripedMatrix<Cell> a_{};
+  PanelMatrix<Packet> a_{};
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -1,4 +1,4 @@
-// The handlers of the decomposition with column pivoting.
+// The handlers of pivoted_qr.
 
 #include <algorithm>
 
@@ -10,16 +10,17 @@ namespace jaxheap {
 // a -> (q, r, columns), or (r, columns) in mode r
 JAXHEAP_HANDLER(pivoted_qr) {
   const FactorBuffers x(call, 1);
-  call.Run(PivotedProblem{call.Batch(), x.m, x.n, x.r_rows, x.a, x.r, x.q, nullptr, nullptr,
-                          call.Output(x.count, 2, x.n)});
+  call.Run(PivotedQrProblem{call.Batch(), x.m, x.n, x.r_rows, x.a, x.r, x.q, nullptr, nullptr,
+                            call.Output(x.count, 2, x.n)});
 }
 
 // a -> (r, generators, rows, columns)
 JAXHEAP_HANDLER(pivoted_factor) {
   call.RequireCounts(1, 4);
   const int64_t m = call.Rows(0), n = call.Columns(0), k = std::min(m, n);
-  call.Run(PivotedProblem{call.Batch(), m, n, k, call.Input(0, m, n), call.Output(0, k, n), nullptr,
-                          call.Output(1, m, k), call.Output(2, 2, m), call.Output(3, 2, n)});
+  call.Run(PivotedQrProblem{call.Batch(), m, n, k, call.Input(0, m, n), call.Output(0, k, n),
+                            nullptr, call.Output(1, m, k), call.Output(2, 2, m),
+                            call.Output(3, 2, n)});
 }
 
 }  // namespace jaxheap

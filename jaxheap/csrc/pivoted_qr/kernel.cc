@@ -1,4 +1,4 @@
-// The decomposition with column pivoting.
+// The routes of pivoted_qr.
 
 #include "blas/gemm.h"
 #include "pivoted_qr/batched.h"
@@ -10,24 +10,24 @@ namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
 template <class E>
-void DirectPivoted(const PivotedProblem& p, const Pool& pool) {
+void DirectPivotedQr(const PivotedQrProblem& p, const Pool& pool) {
   const int64_t k = Min(p.m, p.n);
   const double exchanges = Min<int64_t>(k, kLanes<RealOf<E>>);
   const Costs<E> costs(p.batch, p.m, k,
                        p.n - 0.4 * k + exchanges + p.b_columns + (p.q ? p.r_rows - 0.4 * k : 0));
   if (costs.prefer_lanes) {
-    return ForEachGroup<LanesPivoted<CellOf<E>>, CellOf<E>>(p, pool, costs.group);
+    return ForEachGroup<BatchedPivotedQr<PacketOf<E>>, PacketOf<E>>(p, pool, costs.group);
   }
   const Team team = ShareOut(pool, p.batch, costs.matrix);
-  ParallelFor(team.across, p.batch, BytesFor<StripsPivoted<E>>(p),
+  ParallelFor(team.across, p.batch, BytesFor<SinglePivotedQr<E>>(p),
               [&](int64_t index, char* scratch) {
                 Arena arena(scratch);
-                StripsPivoted<E>(arena, p).Run(index, team.within);
+                SinglePivotedQr<E>(arena, p).Run(index, team.within);
               });
 }
 
 template <class E>
-bool RowsAreAlike(const PivotedProblem& p) {
+bool RowsAreAlike(const PivotedQrProblem& p) {
   const Array<Bits<RealOf<E>>> classes(1, p.m);
   const bool unsorted = ClassifyRows<E>(MatrixIn<E>(p.a, 0, p.m, p.n), p.m, p.n, classes.data);
   return !unsorted && classes(0, p.m - 1) == 0;
@@ -37,7 +37,7 @@ bool RowsAreAlike(const PivotedProblem& p) {
 // go by blocks, and leave the pivoting to its triangle. False, with nothing done, if its rows
 // differ so much in size that they must be sorted.
 template <class E>
-bool PivotTriangle(const PivotedProblem& p, const Pool& pool) {
+bool PivotTriangle(const PivotedQrProblem& p, const Pool& pool) {
   using T = RealOf<E>;
   const int64_t m = p.m, n = p.n;
   if (p.Sorts() && !RowsAreAlike<E>(p)) return false;
@@ -45,43 +45,44 @@ bool PivotTriangle(const PivotedProblem& p, const Pool& pool) {
   E* q = p.q ? static_cast<E*>(p.q) : p.b ? own_q.data : nullptr;
   RunKernel<E>(QrProblem{1, m, n, n, nullptr, p.a, r.data, q, nullptr}, pool);
   if (p.b) {
-    Correlate<E>(b, {q, n, 1}, true, MatrixIn<E>(p.b, 0, m, p.b_columns), m, n, p.b_columns, pool);
+    GemmTransposed<E>(b, {q, n, 1}, true, MatrixIn<E>(p.b, 0, m, p.b_columns), m, n, p.b_columns,
+                      pool);
   }
-  PivotedProblem small = p;
+  PivotedQrProblem small = p;
   small.m = n, small.a = r.data, small.q = p.q ? small_q.data : nullptr;
   small.b = p.b ? b.data : nullptr;
   small.tie = 8 * std::numeric_limits<T>::epsilon();  // Equal columns now differ by rounding.
-  DirectPivoted<E>(small, pool);
+  DirectPivotedQr<E>(small, pool);
   if (!p.q) return true;
-  const RightFactor<E> turn(small_q, n, n, Shape::kFull, pool);
-  ForEachRowBlock<E>(m, ProductCycles<E>(m, n, n), pool,
-                     [&](const Multiplier<E>& multiplier, int64_t top, int64_t bottom) {
+  const RightFactor<E> packed_q(small_q, n, n, Shape::kFull, pool);
+  ForEachRowBlock<E>(m, GemmCycles<E>(m, n, n), pool,
+                     [&](const BlockGemm<E>& gemm, int64_t top, int64_t bottom) {
                        const Array<E> rows(bottom - top, n);
                        std::memcpy(rows.data, q + top * n, (bottom - top) * n * sizeof(E));
-                       multiplier.Run({q + top * n, n, 1}, false, {rows}, turn, 0, bottom - top);
+                       gemm.Run({q + top * n, n, 1}, false, {rows}, packed_q, 0, bottom - top);
                      });
   return true;
 }
 
 template <class E>
-void Pivoted(const PivotedProblem& p, const Pool& pool) {
+void PivotedQr(const PivotedQrProblem& p, const Pool& pool) {
   // This takes one matrix at a time, which would slow a batch of shorter ones.
   const bool pays = p.m > 2048 && IsVeryTall(p.m, p.n);
-  if (p.generators || p.rows || p.r_rows != p.n || !pays) return DirectPivoted<E>(p, pool);
-  const Team team = ShareOut(pool, p.batch, ProductCycles<E>(p.m, p.n, 4 * p.n));
+  if (p.generators || p.rows || p.r_rows != p.n || !pays) return DirectPivotedQr<E>(p, pool);
+  const Team team = ShareOut(pool, p.batch, GemmCycles<E>(p.m, p.n, 4 * p.n));
   ParallelFor(team.across, p.batch, 0, [&](int64_t index, char*) {
     auto item = [index](auto* buffer, int64_t size) {
       return buffer ? static_cast<E*>(const_cast<void*>(buffer)) + index * size : nullptr;
     };
-    PivotedProblem one = p;
+    PivotedQrProblem one = p;
     one.batch = 1, one.a = item(p.a, p.m * p.n), one.q = item(p.q, p.m * p.n);
     one.r = item(p.r, p.n * p.n), one.columns = item(p.columns, 2 * p.n);
     one.b = item(p.b, p.m * p.b_columns), one.projected = item(p.projected, p.n * p.b_columns);
-    if (!PivotTriangle<E>(one, team.within)) DirectPivoted<E>(one, team.within);
+    if (!PivotTriangle<E>(one, team.within)) DirectPivotedQr<E>(one, team.within);
   });
 }
 
 }  // namespace
 }  // namespace jaxheap::JAXHEAP_ISA
 
-JAXHEAP_KERNEL(PivotedProblem, Pivoted)
+JAXHEAP_KERNEL(PivotedQrProblem, PivotedQr)

@@ -1,4 +1,4 @@
-// Orders of rows and columns, for the decomposition with pivoting.
+// Sorting the rows by size, and storing permutations.
 #pragma once
 
 #include "layout/matrix.h"
@@ -26,26 +26,28 @@ Mask<RealOf<N>> ClassifyRows(View<const N> a, int64_t m, int64_t n, Bits<RealOf<
 
 // The stable order of the classes, which lie `pitch` apart.
 template <class T>
-void SortRows(const Bits<T>* classes, int64_t pitch, int64_t m, int64_t* order) {
+void SortRows(const Bits<T>* classes, int64_t pitch, int64_t m, int64_t* permutation) {
   int64_t starts[(2 * kLargestExponent<T> >> kBinadeBits) + 3], last = 0;
   for (int64_t i = 0; i < m; ++i) last = Max<int64_t>(last, classes[i * pitch]);
   for (int64_t c = 0; c <= last + 1; ++c) starts[c] = 0;
   for (int64_t i = 0; i < m; ++i) ++starts[classes[i * pitch] + 1];
   for (int64_t c = 0; c < last; ++c) starts[c + 1] += starts[c];
-  for (int64_t i = 0; i < m; ++i) order[starts[classes[i * pitch]]++] = i;
+  for (int64_t i = 0; i < m; ++i) permutation[starts[classes[i * pitch]]++] = i;
 }
 
 // Stores order(0), order(1), … for matrix `index` of a batch.
 template <class E, class Order>
-JAXHEAP_INLINE void StoreOrder(void* buffer, int64_t index, int64_t size, const Order& order) {
+JAXHEAP_INLINE void StorePermutation(void* buffer, int64_t index, int64_t size,
+                                     const Order& permutation) {
   E* digits = static_cast<E*>(buffer) + 2 * size * index;
   if (size <= kIndexBase) {
-    for (int64_t i = 0; i < size; ++i) digits[i] = E(), digits[size + i] = FromReal<E>(order(i));
+    for (int64_t i = 0; i < size; ++i)
+      digits[i] = E(), digits[size + i] = FromReal<E>(permutation(i));
     return;
   }
   for (int64_t i = 0; i < size; ++i) {
-    digits[i] = FromReal<E>(order(i) / kIndexBase);
-    digits[size + i] = FromReal<E>(order(i) % kIndexBase);
+    digits[i] = FromReal<E>(permutation(i) / kIndexBase);
+    digits[size + i] = FromReal<E>(permutation(i) % kIndexBase);
   }
 }
 

@@ -5,7 +5,7 @@
 
 namespace jaxheap {
 
-// Both must be as in _engines/pivoted.py. An order is stored as two rows: each index divided by
+// Both must be as in _ops/qr/pivoted.py. An order is stored as two rows: each index divided by
 // kIndexBase, and the remainders.
 constexpr int64_t kIndexBase = 4096;
 // Rows within 2^kBinadeBits powers of two of each other may keep their order.
@@ -13,7 +13,7 @@ constexpr int kBinadeBits = 2;
 
 // A[rows][:, columns] = QR, by M stages. The rows are sorted, heaviest first, if their order is
 // asked for or there is a B.
-struct PivotedProblem {
+struct PivotedQrProblem {
   int64_t batch, m, n;
   int64_t r_rows;    // as in a QrProblem, and so are the next four
   const void* a;     // m × n

@@ -1,4 +1,4 @@
-// The decomposition with pivoting of one larger matrix, in the strips layout.
+// The decomposition with pivoting of one larger matrix, in the single layout.
 #pragma once
 
 #include <vector>
@@ -38,19 +38,20 @@ void InLockstep(const Pool& pool, int64_t steps, const Lead& lead, const Follow&
 }
 
 template <class E>
-class StripsPivoted {
+class SinglePivotedQr {
  public:
-  using Cell = CellOf<E>;
+  using Packet = PacketOf<E>;
   using T = RealOf<E>;
 
-  StripsPivoted(Arena& arena, const PivotedProblem& problem)
+  SinglePivotedQr(Arena& arena, const PivotedQrProblem& problem)
       : p_(problem),
         elimination_(arena, p_.m, p_.n, p_.tie),
         classes_(arena.Take<Bits<T>>(p_.Sorts() ? p_.m : 0)),
         rows_(arena.Take<int64_t>(p_.Sorts() ? p_.m : 0)) {
-    const int64_t width = CeilDiv(p_.n, kLanes<T>), stride = Min<int64_t>(width, kStripCells<Cell>);
+    const int64_t width = CeilDiv(p_.n, kLanes<T>),
+                  stride = Min<int64_t>(width, kPanelPackets<Packet>);
     a_ = {nullptr, p_.m, width, stride, p_.m * stride};
-    a_.data = arena.Take<Cell>(a_.strips() * a_.pitch);
+    a_.data = arena.Take<Packet>(a_.panels() * a_.pitch);
   }
 
   void Run(int64_t index, const Pool& pool) {
@@ -60,25 +61,28 @@ class StripsPivoted {
     const View<E> kept(Item(p_.generators, index, p_.m, k), k, 1);
     // The threads meet at every stage, so each needs a fair amount to do in between.
     Pool threads = pool;
-    const int64_t cells = p_.m * a_.width * (kIsComplex<E> ? 3 : 1);
-    threads.threads = Max<int64_t>(Min(Min(pool.threads, a_.strips()), cells / kCellsPerThread), 1);
+    const int64_t packets = p_.m * a_.width * (kIsComplex<E> ? 3 : 1);
+    threads.threads =
+        Max<int64_t>(Min(Min(pool.threads, a_.panels()), packets / kPacketsPerThread), 1);
     InLockstep(
         threads, k, [&](int64_t stage) { elimination_.Generate(stage, kept); },
         [&](int64_t stage, int64_t part) { elimination_.Pass(stage, part, threads.threads); });
     elimination_.Finish(p_.r_rows);
 
     E* r = Item(p_.r, index, p_.r_rows, p_.n);
-    for (int64_t first = 0; first < p_.n; first += kStripColumns) {
-      StoreStrip(a_.From(first / kLanes<T>).Rows(0, p_.r_rows), Min(kStripColumns, p_.n - first),
+    for (int64_t first = 0; first < p_.n; first += kPanelColumns) {
+      StorePanel(a_.From(first / kLanes<T>).Rows(0, p_.r_rows), Min(kPanelColumns, p_.n - first),
                  r + first, p_.n);
     }
-    StoreOrder<E>(p_.columns, index, p_.n, [&](int64_t j) { return elimination_.order()[j]; });
+    StorePermutation<E>(p_.columns, index, p_.n,
+                        [&](int64_t j) { return elimination_.permutation()[j]; });
     if (p_.b) Project(index, pool);
     if (p_.q) FormQ(Item(p_.q, index, p_.m, p_.r_rows), pool);
   }
 
  private:
-  static constexpr int64_t kStripColumns = kStripCells<Cell> * kLanes<T>, kCellsPerThread = 6000;
+  static constexpr int64_t kPanelColumns = kPanelPackets<Packet> * kLanes<T>,
+                           kPacketsPerThread = 6000;
 
   static E* Item(void* buffer, int64_t index, int64_t rows, int64_t columns) {
     return buffer ? static_cast<E*>(buffer) + index * rows * columns : nullptr;
@@ -89,18 +93,19 @@ class StripsPivoted {
     reordered_ = p_.Sorts() && ClassifyRows<E>({a, p_.n, 1}, p_.m, p_.n, classes_);
     if (reordered_) SortRows<T>(classes_, 1, p_.m, rows_);
     if (p_.rows)
-      StoreOrder<E>(p_.rows, index, p_.m, [&](int64_t i) { return reordered_ ? rows_[i] : i; });
-    for (int64_t first = 0; first < p_.n; first += kStripColumns) {
-      LoadInOrder(a + first, p_.n, Min(kStripColumns, p_.n - first), a_.From(first / kLanes<T>));
+      StorePermutation<E>(p_.rows, index, p_.m,
+                          [&](int64_t i) { return reordered_ ? rows_[i] : i; });
+    for (int64_t first = 0; first < p_.n; first += kPanelColumns) {
+      LoadInOrder(a + first, p_.n, Min(kPanelColumns, p_.n - first), a_.From(first / kLanes<T>));
     }
   }
 
-  void LoadInOrder(const E* from, int64_t pitch, int64_t columns, Matrix<Cell> cells) const {
-    if (!reordered_) return LoadStrip(from, pitch, columns, cells);
+  void LoadInOrder(const E* from, int64_t pitch, int64_t columns, Matrix<Packet> packets) const {
+    if (!reordered_) return LoadPanel(from, pitch, columns, packets);
     // The order is stable, so neighbouring rows tend to stay together.
     for (int64_t top = 0, bottom = 1; top < p_.m; top = bottom++) {
       while (bottom < p_.m && rows_[bottom] == rows_[bottom - 1] + 1) ++bottom;
-      LoadStrip(from + rows_[top] * pitch, pitch, columns, cells.Rows(top, bottom - top));
+      LoadPanel(from + rows_[top] * pitch, pitch, columns, packets.Rows(top, bottom - top));
     }
   }
 
@@ -108,34 +113,34 @@ class StripsPivoted {
     const int64_t pitch = p_.b_columns;
     const E* b = static_cast<const E*>(p_.b) + index * p_.m * pitch;
     E* projected = Item(p_.projected, index, p_.r_rows, pitch);
-    const Partition<E, Cell> strips(pitch);
+    const Partition<E, Packet> panels(pitch);
     ParallelFor(
-        pool, strips.count, p_.m * strips.width * sizeof(Cell), [&](int64_t task, char* scratch) {
-          const Strip<Cell> strip = StripIn(scratch, p_.m, strips, task);
-          const int64_t columns = strip.end - strip.first;
-          LoadInOrder(b + strip.first, pitch, columns, strip.cells);
-          ApplyToStrip(elimination_.stages(), strip.cells, /*adjoint=*/true);
-          StoreStrip(strip.cells.Rows(0, p_.r_rows), columns, projected + strip.first, pitch);
+        pool, panels.count, p_.m * panels.width * sizeof(Packet), [&](int64_t task, char* scratch) {
+          const Panel<Packet> panel = PanelIn(scratch, p_.m, panels, task);
+          const int64_t columns = panel.end - panel.first;
+          LoadInOrder(b + panel.first, pitch, columns, panel.packets);
+          ApplyToPanel(elimination_.stages(), panel.packets, /*adjoint=*/true);
+          StorePanel(panel.packets.Rows(0, p_.r_rows), columns, projected + panel.first, pitch);
         });
   }
 
   void FormQ(E* q, const Pool& pool) const {
-    const Partition<E, Cell> strips(p_.r_rows);
-    ParallelFor(pool, strips.count, p_.m * strips.width * sizeof(Cell),
-                [&](int64_t task, char* scratch) {
-                  // The later strips take longer, so they start first.
-                  const Strip<Cell> strip = StripIn(scratch, p_.m, strips, strips.count - 1 - task);
-                  strip.cells.Clear();
-                  FormStrip(elimination_.stages(), strip);
-                  StoreStrip(strip.cells, strip.end - strip.first, q + strip.first, p_.r_rows);
-                });
+    const Partition<E, Packet> panels(p_.r_rows);
+    ParallelFor(
+        pool, panels.count, p_.m * panels.width * sizeof(Packet), [&](int64_t task, char* scratch) {
+          // The later panels take longer, so they start first.
+          const Panel<Packet> panel = PanelIn(scratch, p_.m, panels, panels.count - 1 - task);
+          panel.packets.Clear();
+          FormPanel(elimination_.stages(), panel);
+          StorePanel(panel.packets, panel.end - panel.first, q + panel.first, p_.r_rows);
+        });
   }
 
-  const PivotedProblem p_;
+  const PivotedQrProblem p_;
   PivotedElimination<E> elimination_;
   Bits<T>* const classes_;
   int64_t* const rows_;
-  StripedMatrix<Cell> a_;
+  PanelMatrix<Packet> a_;
   bool reordered_ = false;
 };
 

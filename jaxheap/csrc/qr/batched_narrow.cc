@@ -1,102 +1,104 @@
 
+
 #include "qr/batched_narrow.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
 // Stage k on kWidth columns, of which the first is its generator. Returns the unsafe lanes.
-template <int kWidth, bool kCareful = false, class Cell, class V = RealOf<Cell>>
-JAXHEAP_INLINE Mask<V> NarrowStage(Cell* data, int64_t stride, int64_t k, char kind,
-                                   Stages<Cell>& stages) {
+template <int kWidth, bool kCompensated = false, class Packet, class V = RealOf<Packet>>
+JAXHEAP_INLINE Mask<V> NarrowStage(Packet* data, int64_t stride, int64_t k, char kind,
+                                   Stages<Packet>& stages) {
   V *weight = stages.weights() + k, *const end = stages.weights() + stages.rows();
-  Step<Cell>* steps = stages.steps(k, k + 1);
-  Cell *const heaps = data + k * stride, *row = heaps;
-  Walk<Cell> walk(heaps[0], *weight);
-  Cell sums[kWidth];
+  Step<Packet>* steps = stages.steps(k, k + 1);
+  Packet *const heaps = data + k * stride, *row = heaps;
+  FastGivens<Packet> givens(heaps[0], *weight);
+  Packet sums[kWidth];
   JAXHEAP_UNROLL
-  for (int c = 1; c < kWidth; ++c) sums[c] = Mul(walk.open(), heaps[c]);
-  [[maybe_unused]] Cell highs[kWidth] = {};
-  auto whole = [&](int c) JAXHEAP_LAMBDA { return kCareful ? Plus(highs[c], sums[c]) : sums[c]; };
-  const auto lanes = AllLanes<Mask<V>>(kCareful);
+  for (int c = 1; c < kWidth; ++c) sums[c] = Mul(givens.open(), heaps[c]);
+  [[maybe_unused]] Packet highs[kWidth] = {};
+  auto whole = [&](int c)
+                   JAXHEAP_LAMBDA { return kCompensated ? Plus(highs[c], sums[c]) : sums[c]; };
+  const auto lanes = AllLanes<Mask<V>>(kCompensated);
   while (++weight < end) {
-    if (kCareful && StartsRun(end - weight, 0)) {
-      walk.EndRun(lanes);
+    if (kCompensated && StartsRun(end - weight, 0)) {
+      givens.EndRun(lanes);
       JAXHEAP_UNROLL
       for (int c = 1; c < kWidth; ++c) Carry(lanes, highs[c], sums[c]);
     }
     row += stride;
-    Step<Cell> step = *steps++ = walk.template Next<kCareful>(row[0], *weight, *weight);
+    Step<Packet> step = *steps++ = givens.template Next<kCompensated>(row[0], *weight, *weight);
     JAXHEAP_UNROLL
     for (int c = 1; c < kWidth; ++c) {
-      Cell w = row[c];
+      Packet w = row[c];
       row[c] = MulAdd<true>(step.spread, whole(c), w);
       sums[c] = MulAdd(step.gather, w, sums[c]);
     }
   }
 
-  const V norm = walk.Norm();
-  Cell phase = KindPhase(kind, heaps[0], stages.owed_phase());
-  Cell close = Times(phase, walk.InverseNorm());
-  stages[k] = {walk.open(), close, lanes, false, kCareful};
+  const V norm = givens.Norm();
+  Packet phase = KindPhase(kind, heaps[0], stages.deferred_phase());
+  Packet close = Times(phase, givens.InverseNorm());
+  stages[k] = {givens.open(), close, lanes, false, kCompensated};
   heaps[0] = Times(phase, norm);
   JAXHEAP_UNROLL
   for (int c = 1; c < kWidth; ++c) heaps[c] = Mul(close, whole(c));
-  return walk.Unsafe();
+  return givens.Unsafe();
 }
 
 // The adjoint of a plain stage k on kWidth columns of Q. Its own column, which is the first, and
 // its own row are not read: they are still those of the identity.
-template <int kWidth, class Cell>
-JAXHEAP_INLINE void NarrowAdjoint(Cell* data, int64_t stride, int64_t k,
-                                  const Stages<Cell>& stages) {
-  Cell sums[kWidth];
+template <int kWidth, class Packet>
+JAXHEAP_INLINE void NarrowAdjoint(Packet* data, int64_t stride, int64_t k,
+                                  const Stages<Packet>& stages) {
+  Packet sums[kWidth];
   JAXHEAP_UNROLL
-  for (int c = 0; c < kWidth; ++c) sums[c] = c == 0 ? Conj(stages[k].close) : Cell();
-  const Step<Cell>* steps = stages.steps(k, stages.rows());
-  Cell* const heaps = data + k * stride;
-  for (Cell* row = data + (stages.rows() - 1) * stride; row != heaps; row -= stride) {
-    Step<Cell> step = *--steps;
-    row[0] = MulAdd<false, true>(step.gather, sums[0], Cell());
+  for (int c = 0; c < kWidth; ++c) sums[c] = c == 0 ? Conj(stages[k].close) : Packet();
+  const Step<Packet>* steps = stages.steps(k, stages.rows());
+  Packet* const heaps = data + k * stride;
+  for (Packet* row = data + (stages.rows() - 1) * stride; row != heaps; row -= stride) {
+    Step<Packet> step = *--steps;
+    row[0] = MulAdd<false, true>(step.gather, sums[0], Packet());
     JAXHEAP_UNROLL
     for (int c = 1; c < kWidth; ++c) {
-      Cell v = row[c];
+      Packet v = row[c];
       row[c] = MulAdd<false, true>(step.gather, sums[c], v);
       sums[c] = MulAdd<true, true>(step.spread, v, sums[c]);
     }
   }
-  Cell open = Conj(stages[k].open);
+  Packet open = Conj(stages[k].open);
   JAXHEAP_UNROLL
   for (int c = 0; c < kWidth; ++c) heaps[c] = Mul(open, sums[c]);
 }
 
-// Strips of any width share these.
-template <int kWidth, bool kCareful = false, class Cell>
-JAXHEAP_NOINLINE Mask<RealOf<Cell>> SharedStage(Cell* data, int64_t stride, int64_t k, char kind,
-                                                Stages<Cell>& stages) {
-  return NarrowStage<kWidth, kCareful>(data, stride, k, kind, stages);
+// Panels of any width share these.
+template <int kWidth, bool kCompensated = false, class Packet>
+JAXHEAP_NOINLINE Mask<RealOf<Packet>> SharedStage(Packet* data, int64_t stride, int64_t k,
+                                                  char kind, Stages<Packet>& stages) {
+  return NarrowStage<kWidth, kCompensated>(data, stride, k, kind, stages);
 }
 
-template <int kWidth, class Cell>
-JAXHEAP_NOINLINE void SharedAdjoint(Cell* data, int64_t stride, int64_t k,
-                                    const Stages<Cell>& stages) {
+template <int kWidth, class Packet>
+JAXHEAP_NOINLINE void SharedAdjoint(Packet* data, int64_t stride, int64_t k,
+                                    const Stages<Packet>& stages) {
   NarrowAdjoint<kWidth>(data, stride, k, stages);
 }
 
-// On a tiny matrix, loops over strips and stages would cost much of the time; and on
+// On a tiny matrix, loops over panels and stages would cost much of the time; and on
 // kInlineColumns, even a call for each stage.
-constexpr int kTinyColumns = kWidestStrip, kInlineColumns = 4;
+constexpr int kTinyColumns = kWidestPanel, kInlineColumns = 4;
 
-template <class Cell>
-JAXHEAP_INLINE bool IsTiny(const Matrix<Cell>& a) {
+template <class Packet>
+JAXHEAP_INLINE bool IsTiny(const Matrix<Packet>& a) {
   return a.width <= kTinyColumns && a.rows <= kShortColumn && a.stride == a.width;
 }
 
-// A hasty EliminateLanes for a reduced R, which also gives up if a column needs scaling.
-template <int kColumns, class Cell>
-JAXHEAP_NOINLINE bool EliminateTiny(Cell* data, const char* kinds, Stages<Cell>& stages) {
-  RealOf<Cell> largest[kColumns];
-  FindLargest<kColumns>(Matrix<Cell>{data, stages.rows(), kColumns, kColumns}, largest);
-  Mask<RealOf<Cell>> unsafe = {};
+// A hasty EliminateBatched for a reduced R, which also gives up if a column needs scaling.
+template <int kColumns, class Packet>
+JAXHEAP_NOINLINE bool EliminateTiny(Packet* data, const char* kinds, Stages<Packet>& stages) {
+  RealOf<Packet> largest[kColumns];
+  FindLargest<kColumns>(Matrix<Packet>{data, stages.rows(), kColumns, kColumns}, largest);
+  Mask<RealOf<Packet>> unsafe = {};
   WhileConstant<kColumns>([&](auto k) JAXHEAP_LAMBDA {
     unsafe |= NeedsScaling(largest[k]);
     const char kind = kinds ? kinds[k] : 'M';
@@ -105,14 +107,14 @@ JAXHEAP_NOINLINE bool EliminateTiny(Cell* data, const char* kinds, Stages<Cell>&
     } else {
       unsafe |= SharedStage<kColumns - k>(data + k, kColumns, k, kind, stages);
     }
-    ClearCells(data + k * kColumns, k);
+    ClearPackets(data + k * kColumns, k);
     return true;
   });
   return !Any(unsafe);
 }
 
-template <int kColumns, class Cell>
-JAXHEAP_NOINLINE void FormTiny(Cell* data, const Stages<Cell>& stages) {
+template <int kColumns, class Packet>
+JAXHEAP_NOINLINE void FormTiny(Packet* data, const Stages<Packet>& stages) {
   WhileConstant<kColumns>([&](auto done) JAXHEAP_LAMBDA {
     constexpr int k = kColumns - 1 - done;
     if constexpr (kColumns <= kInlineColumns) {
@@ -124,78 +126,78 @@ JAXHEAP_NOINLINE void FormTiny(Cell* data, const Stages<Cell>& stages) {
   });
 }
 
-// One thread does all the strips in order, so the stages of earlier strips are always there.
+// One thread does all the panels in order, so the stages of earlier panels are always there.
 struct InOrder {
   int64_t Await(int64_t, int64_t most) const { return most; }
   void Finish(int64_t) const {}
 };
 
 // Whether NarrowAdjoint can run these stages.
-template <class Cell>
-JAXHEAP_INLINE bool ArePlain(const Stages<Cell>& stages, int64_t begin, int64_t end) {
+template <class Packet>
+JAXHEAP_INLINE bool ArePlain(const Stages<Packet>& stages, int64_t begin, int64_t end) {
   bool plain = end <= stages.count() && stages.rows() <= kLongColumn;
-  for (int64_t k = begin; plain && k < end; ++k) plain = !stages[k].rotates;
+  for (int64_t k = begin; plain && k < end; ++k) plain = !stages[k].rescales;
   return plain;
 }
 
-int64_t StripWidth(int64_t columns) {
-  return columns <= kWidestStrip ? kWidestStrip : kStripCells<Floats>;
+int64_t PanelWidth(int64_t columns) {
+  return columns <= kWidestPanel ? kWidestPanel : kPanelPackets<Floats>;
 }
 
-template <class Cell>
-JAXHEAP_NOINLINE bool EliminateStrips(const Matrix<Cell>& a, int64_t r_rows, const char* kinds,
-                                      Stages<Cell>& stages, const Matrix<Cell>& generators,
+template <class Packet>
+JAXHEAP_NOINLINE bool EliminatePanels(const Matrix<Packet>& a, int64_t r_rows, const char* kinds,
+                                      Stages<Packet>& stages, const Matrix<Packet>& generators,
                                       bool hasty) {
-  Mask<RealOf<Cell>> unsafe = {};
-  auto shortcut = [&](int64_t k, char kind, Matrix<Cell> cells) JAXHEAP_LAMBDA {
+  Mask<RealOf<Packet>> unsafe = {};
+  auto shortcut = [&](int64_t k, char kind, Matrix<Packet> packets) JAXHEAP_LAMBDA {
     // On so few columns, a pass of its own for the generator would take much of the time.
-    if (kSpecialCases && hasty && cells.width <= kInlineColumns &&
-        AlwaysCareful(a.rows, stages.count(), k)) {
-      WithConstant<kInlineColumns>(cells.width, [&](auto width) JAXHEAP_LAMBDA {
-        unsafe |= SharedStage<width(), true>(cells.data, cells.stride, k, kind, stages);
+    if (kSpecialCases && hasty && packets.width <= kInlineColumns &&
+        AlwaysCompensated(a.rows, stages.count(), k)) {
+      WithConstant<kInlineColumns>(packets.width, [&](auto width) JAXHEAP_LAMBDA {
+        unsafe |= SharedStage<width(), true>(packets.data, packets.stride, k, kind, stages);
       });
       return true;
     }
-    if (!kSpecialCases || !hasty || stages.MayBeCareful(k)) return false;
-    WithConstant<kWidestStrip>(cells.width, [&](auto width) JAXHEAP_LAMBDA {
-      unsafe |= SharedStage<width()>(cells.data, cells.stride, k, kind, stages);
+    if (!kSpecialCases || !hasty || stages.MayBeCompensated(k)) return false;
+    WithConstant<kWidestPanel>(packets.width, [&](auto width) JAXHEAP_LAMBDA {
+      unsafe |= SharedStage<width()>(packets.data, packets.stride, k, kind, stages);
     });
     return true;
   };
-  auto keep = [&](int64_t j, int64_t k, Cell entry) JAXHEAP_LAMBDA { generators[j][k] = entry; };
-  auto eliminate = [&](Strip<Cell> strip) JAXHEAP_LAMBDA {
+  auto keep = [&](int64_t j, int64_t k, Packet entry) JAXHEAP_LAMBDA { generators[j][k] = entry; };
+  auto eliminate = [&](Panel<Packet> panel) JAXHEAP_LAMBDA {
     InOrder progress;
-    if (strip.first > 0 && Any(unsafe)) return;
-    EliminateStrip(stages, strip, kinds, r_rows, progress, generators.rows ? &keep : nullptr,
+    if (panel.first > 0 && Any(unsafe)) return;
+    EliminatePanel(stages, panel, kinds, r_rows, progress, generators.rows ? &keep : nullptr,
                    shortcut);
   };
-  ForEachStrip(a, eliminate, StripWidth(a.width));
+  ForEachPanel(a, eliminate, PanelWidth(a.width));
   return !Any(unsafe);
 }
 
-template <class Cell>
-JAXHEAP_NOINLINE void FormStrips(const Stages<Cell>& stages, const Matrix<Cell>& q) {
-  auto form = [&](Strip<Cell> strip) JAXHEAP_LAMBDA {
-    const Matrix<Cell> cells = strip.cells;
-    const bool plain = kSpecialCases && ArePlain(stages, strip.first, strip.end);
-    for (int64_t i = 0; i < (plain ? strip.first : cells.rows); ++i)
-      ClearCells(cells[i], cells.width);
-    if (!plain) return FormStrip(stages, strip);
-    WhileConstant<kWidestStrip>([&](auto done) JAXHEAP_LAMBDA {
-      const int64_t own = cells.width - 1 - done();
-      SharedAdjoint<done() + 1>(cells.data + own, cells.stride, strip.first + own, stages);
+template <class Packet>
+JAXHEAP_NOINLINE void FormPanels(const Stages<Packet>& stages, const Matrix<Packet>& q) {
+  auto form = [&](Panel<Packet> panel) JAXHEAP_LAMBDA {
+    const Matrix<Packet> packets = panel.packets;
+    const bool plain = kSpecialCases && ArePlain(stages, panel.first, panel.end);
+    for (int64_t i = 0; i < (plain ? panel.first : packets.rows); ++i)
+      ClearPackets(packets[i], packets.width);
+    if (!plain) return FormPanel(stages, panel);
+    WhileConstant<kWidestPanel>([&](auto done) JAXHEAP_LAMBDA {
+      const int64_t own = packets.width - 1 - done();
+      SharedAdjoint<done() + 1>(packets.data + own, packets.stride, panel.first + own, stages);
       return own > 0;
     });
-    if (strip.first > 0) Sweep<true>(stages, 0, strip.first, cells);
+    if (panel.first > 0) ApplyStages<true>(stages, 0, panel.first, packets);
   };
-  ForEachStrip(q, form, StripWidth(q.width));
+  ForEachPanel(q, form, PanelWidth(q.width));
 }
 
 }  // namespace
 
-template <class Cell>
-bool EliminateLanes(const Matrix<Cell>& a, int64_t r_rows, const char* kinds, Stages<Cell>& stages,
-                    const Matrix<Cell>& generators, bool hasty) {
+template <class Packet>
+bool EliminateBatched(const Matrix<Packet>& a, int64_t r_rows, const char* kinds,
+                      Stages<Packet>& stages, const Matrix<Packet>& generators, bool hasty) {
   stages.Reset();
   if constexpr (kSpecialCases) {
     if (hasty && IsTiny(a) && r_rows == a.width && stages.count() == a.width && !generators.rows) {
@@ -206,25 +208,25 @@ bool EliminateLanes(const Matrix<Cell>& a, int64_t r_rows, const char* kinds, St
       return done;
     }
   }
-  return EliminateStrips(a, r_rows, kinds, stages, generators, hasty);
+  return EliminatePanels(a, r_rows, kinds, stages, generators, hasty);
 }
 
-template <class Cell>
-void FormLanes(const Stages<Cell>& stages, const Matrix<Cell>& q) {
+template <class Packet>
+void FormBatchedQ(const Stages<Packet>& stages, const Matrix<Packet>& q) {
   if constexpr (kSpecialCases) {
     if (IsTiny(q) && ArePlain(stages, 0, q.width)) {
       return WithConstant<kTinyColumns>(
           q.width, [&](auto n) JAXHEAP_LAMBDA { FormTiny<n()>(q.data, stages); });
     }
   }
-  FormStrips(stages, q);
+  FormPanels(stages, q);
 }
 
-#define JAXHEAP_INSTANTIATE(Cell)                                                        \
-  template bool EliminateLanes(const Matrix<Cell>&, int64_t, const char*, Stages<Cell>&, \
-                               const Matrix<Cell>&, bool);                               \
-  template void FormLanes(const Stages<Cell>&, const Matrix<Cell>&);
-JAXHEAP_FOR_CELLS(JAXHEAP_INSTANTIATE)
+#define JAXHEAP_INSTANTIATE(Packet)                                                            \
+  template bool EliminateBatched(const Matrix<Packet>&, int64_t, const char*, Stages<Packet>&, \
+                                 const Matrix<Packet>&, bool);                                 \
+  template void FormBatchedQ(const Stages<Packet>&, const Matrix<Packet>&);
+JAXHEAP_FOR_PACKETS(JAXHEAP_INSTANTIATE)
 #undef JAXHEAP_INSTANTIATE
 
 }  // namespace jaxheap::JAXHEAP_ISA

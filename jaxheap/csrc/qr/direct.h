@@ -7,16 +7,16 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// A strip of so few columns is limited by the latency of its sums, so blocks pay sooner.
+// A panel of so few columns is limited by the latency of its sums, so blocks pay sooner.
 constexpr int64_t kNarrowColumns = 16;
 
-// Whether the reduced QR goes by blocks of rows: see tall.h.
+// Whether the reduced QR goes by blocks of rows: see tsqr.h.
 inline bool IsVeryTall(int64_t m, int64_t n) {
   if (n <= kNarrowColumns) return m > Max(kLongColumn, 80 * n);
   return m > Max<int64_t>(2048, (m > kVeryLongColumn ? 14 : 32) * n);
 }
 
-// Tiles also beat strips on a group that overflows the cache, if its sums do not, and if the batch
+// Tiles also beat panels on a group that overflows the cache, if its sums do not, and if the batch
 // nearly fills the lanes of every thread.
 template <class E>
 bool PreferTiles(const QrProblem& p, const Pool& pool, const Costs<E>& costs) {
@@ -25,7 +25,7 @@ bool PreferTiles(const QrProblem& p, const Pool& pool, const Costs<E>& costs) {
   if (p.r_rows > kManyStages) return false;
   const int64_t share = CeilDiv(p.batch, pool.threads);
   const bool full = share > 0.7 * CeilDiv(share, kSize) * kSize;
-  return costs.prefer_lanes || (full && p.n <= 64 && p.m * p.n * sizeof(CellOf<E>) < 2.2e6);
+  return costs.prefer_lanes || (full && p.n <= 64 && p.m * p.n * sizeof(PacketOf<E>) < 2.2e6);
 }
 
 template <class E>
@@ -34,15 +34,15 @@ void DirectQr(const QrProblem& p, const Pool& pool) {
   const Costs<E> costs(p.batch, p.m, k, p.n - 0.4 * k + (p.q ? p.r_rows - 0.4 * k : 0));
   if constexpr (kHasTiles) {
     if (PreferTiles(p, pool, costs)) {
-      return ForEachGroup<LanesTiledQr<CellOf<E>>, CellOf<E>>(p, pool, costs.group);
+      return ForEachGroup<BatchedTiledQr<PacketOf<E>>, PacketOf<E>>(p, pool, costs.group);
     }
   }
   if (costs.prefer_lanes) {
-    ForEachGroup<LanesQr<CellOf<E>>, CellOf<E>>(p, pool, costs.group);
+    ForEachGroup<BatchedQr<PacketOf<E>>, PacketOf<E>>(p, pool, costs.group);
   } else {
     ForEachMatrix<E>(p.batch, p.m, k, pool, costs.matrix,
                      [&](int64_t index, Stages<E>& stages, const Pool& threads) {
-                       StripsQr(p, index, stages, threads);
+                       SingleQr(p, index, stages, threads);
                      });
   }
 }

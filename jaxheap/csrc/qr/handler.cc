@@ -1,4 +1,4 @@
-// The handler of the decomposition.
+// The handlers of qr.
 
 #include <algorithm>
 

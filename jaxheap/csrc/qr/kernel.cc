@@ -1,4 +1,4 @@
-// The decomposition.
+// qr on the weak path. Its routes are in tsqr.h and direct.h.
 
 #include "qr/tsqr.h"
 

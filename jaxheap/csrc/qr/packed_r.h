@@ -1,4 +1,4 @@
-// The strips of a square R down to the diagonal, held aside while R's own memory has the steps,
+// The panels of a square R down to the diagonal, held aside while R's own memory has the steps,
 // which are twice as large.
 #pragma once
 
@@ -6,42 +6,42 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-template <class E, class Cell = CellOf<E>>
-class Triangle {
+template <class E, class Packet = PacketOf<E>>
+class PackedR {
  public:
-  explicit Triangle(const Partition<E, Cell>& strips)
-      : strips_(strips), cells_(RowsBefore(strips.count), strips.width) {}
+  explicit PackedR(const Partition<E, Packet>& panels)
+      : panels_(panels), packets_(RowsBefore(panels.count), panels.width) {}
 
-  void Keep(int64_t index, Matrix<Cell> strip) const {
-    std::memcpy(At(index).data, strip.data, Height(index) * strip.width * sizeof(Cell));
+  void Keep(int64_t index, Matrix<Packet> panel) const {
+    std::memcpy(At(index).data, panel.data, Height(index) * panel.width * sizeof(Packet));
   }
 
   // Writes the rows from `top` to `bottom` of R.
   void Store(E* r, int64_t top, int64_t bottom) const {
-    const int64_t n = strips_.columns;
-    for (int64_t index = 0; index < strips_.count; ++index) {
-      const int64_t first = strips_.First(index), columns = strips_.First(index + 1) - first;
+    const int64_t n = panels_.columns;
+    for (int64_t index = 0; index < panels_.count; ++index) {
+      const int64_t first = panels_.First(index), columns = panels_.First(index + 1) - first;
       const int64_t end = Max(Min(bottom, Height(index)), top);
-      if (top < end) StoreStrip(At(index).Rows(top, end - top), columns, r + top * n + first, n);
+      if (top < end) StorePanel(At(index).Rows(top, end - top), columns, r + top * n + first, n);
       for (int64_t i = end; i < bottom; ++i) std::memset(r + i * n + first, 0, columns * sizeof(E));
     }
   }
 
  private:
-  int64_t Height(int64_t index) const { return strips_.First(index + 1); }
+  int64_t Height(int64_t index) const { return panels_.First(index + 1); }
   int64_t RowsBefore(int64_t index) const {
     int64_t sum = 0;
     while (index-- > 0) sum += Height(index);
     return sum;
   }
-  Matrix<Cell> At(int64_t index) const {
-    return StripIn(reinterpret_cast<char*>(&cells_(RowsBefore(index), 0)), Height(index), strips_,
+  Matrix<Packet> At(int64_t index) const {
+    return PanelIn(reinterpret_cast<char*>(&packets_(RowsBefore(index), 0)), Height(index), panels_,
                    index)
-        .cells;
+        .packets;
   }
 
-  const Partition<E, Cell> strips_;
-  const Array<Cell> cells_;
+  const Partition<E, Packet> panels_;
+  const Array<Packet> packets_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -1,7 +1,7 @@
 // At full rank the reduced factors depend on the kind and the path only through the phases of
-// diag(R), and the strong path's complete Q is nearly as simple: see strong.h. So where the phases
-// are known or cheap, the weak path's closed form does the work, in half the arithmetic. A matrix
-// that may lack full rank is done again on its own path.
+// diag(R), and the strong path's complete Q is nearly as simple: see path_strong.h. So where the
+// phases are known or cheap, the weak path's closed form does the work, in half the arithmetic. A
+// matrix that may lack full rank is done again on its own path.
 #include <algorithm>
 
 #include "qr/direct.h"
@@ -47,7 +47,7 @@ void UpsideDownQr(const QrProblem& p, const char* kinds, View<E> phases, const P
   const int64_t k = Min(p.m, p.n);
   ForEachMatrix<E>(p.batch, p.m, k, pool, Costs<E>(p.batch, p.m, k, p.n).matrix,
                    [&](int64_t index, Stages<E>& stages, const Pool& threads) {
-                     StripsQr(p, index, stages, threads, /*upside_down=*/true);
+                     SingleQr(p, index, stages, threads, /*upside_down=*/true);
                      E* own = &phases(index, 0);
                      if (!StrongPhases(stages, kinds, p.r_rows, own)) own[0] = E();
                    });
@@ -79,7 +79,7 @@ void FindPhases(const PathQrProblem& p, int64_t index, E* phases, const Pool& po
 template <class E>
 void ImposePhases(const PathQrProblem& p, int64_t index, const E* phases, const Pool& pool) {
   const int64_t m = p.m, n = p.n, k = p.r_rows;
-  // Repeated, so that a run of whole rows of Q is also one of whole cells.
+  // Repeated, so that a run of whole rows of Q is also one of whole packets.
   constexpr int64_t kSide = kLanes<RealOf<E>>;
   const Array<E> conjugates(kSide, k);
   E* r = static_cast<E*>(p.r) + index * k * n;
@@ -98,7 +98,7 @@ void ImposePhases(const PathQrProblem& p, int64_t index, const E* phases, const 
                   std::reverse(q + i * k + n, q + (i + 1) * k);
                 for (; rows >= kSide; rows -= kSide, q += kSide * k) {
                   for (int64_t at = 0; at < kSide * k; at += kSide) {
-                    StoreCell(Mul(LoadCell(conjugates.data + at), LoadCell(q + at)), q + at);
+                    StorePacket(Mul(LoadPacket(conjugates.data + at), LoadPacket(q + at)), q + at);
                   }
                 }
                 for (int64_t at = 0; at < rows * k; ++at) q[at] = Mul(conjugates.data[at], q[at]);
@@ -106,7 +106,7 @@ void ImposePhases(const PathQrProblem& p, int64_t index, const E* phases, const 
 }
 
 template <class E>
-void Decompose(const PathQrProblem& p, const Pool& pool) {
+void RunPathQr(const PathQrProblem& p, const Pool& pool) {
   const int64_t k = Min(p.m, p.n);
   const bool reduced = p.r_rows == k;
   bool positive = reduced;  // whether the factors are those of the weak path
@@ -155,4 +155,4 @@ void Decompose(const PathQrProblem& p, const Pool& pool) {
 
 }  // namespace jaxheap::JAXHEAP_ISA
 
-JAXHEAP_KERNEL(PathQrProblem, Decompose)
+JAXHEAP_KERNEL(PathQrProblem, RunPathQr)

@@ -1,5 +1,5 @@
-// The strips layout, for larger matrices: a vector holds neighbouring columns. A thread takes a
-// strip, applies all the earlier stages to it while it is in cache, and then adds the strip's own.
+// qr in the single layout. A thread takes a
+// panel, applies all the earlier stages to it while it is in cache, and then adds the panel's own.
 #pragma once
 
 #include "qr/common.h"
@@ -32,17 +32,17 @@ void ForEachMatrix(int64_t batch, int64_t rows, int64_t count, const Pool& pool,
 }
 
 template <class E>
-Strip<CellOf<E>> StripIn(char* scratch, int64_t rows, const Partition<E, CellOf<E>>& partition,
-                         int64_t index) {
+Panel<PacketOf<E>> PanelIn(char* scratch, int64_t rows, const Partition<E, PacketOf<E>>& partition,
+                           int64_t index) {
   const int64_t first = partition.First(index), end = partition.First(index + 1);
   const int64_t width = CeilDiv(end - first, kLanes<RealOf<E>>);
-  return {{reinterpret_cast<CellOf<E>*>(scratch), rows, width, width}, first, end};
+  return {{reinterpret_cast<PacketOf<E>*>(scratch), rows, width, width}, first, end};
 }
 
 // Factorises matrix `index` of the batch. If `upside_down`, the stages take the rows in reverse
 // order, Q is turned the right way up again, and the caller may still read the stages.
 template <class E>
-void StripsQr(const QrProblem& p, int64_t index, Stages<E>& stages, const Pool& pool,
+void SingleQr(const QrProblem& p, int64_t index, Stages<E>& stages, const Pool& pool,
               bool upside_down = false);
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -1,5 +1,5 @@
 // The reduced QR of a very tall matrix, as a batch of blocks of rows. That keeps the work in cache,
-// shares it among threads, and spares all stages but the first from being careful.
+// shares it among threads, and spares all stages but the first from being compensated.
 //
 // Each block gives a Q and a triangle. The QR of the stacked triangles, with the leftover rows
 // below them, gives R. Each block's Q, times its part of the stack's Q, gives its rows of Q. The
@@ -39,55 +39,54 @@ struct Blocks {
   const E* stack_q;
 };
 
-// MultiplyBlocks for rows that would fill their cells badly.
-template <class E, class Cell = CellOf<E>>
-class LanesBlocks {
+// GemmBlocks for rows that would fill their packets badly.
+template <class E, class Packet = PacketOf<E>>
+class BatchedBlockGemm {
  public:
-  LanesBlocks(Arena& arena, const Blocks<E>& blocks)
+  BatchedBlockGemm(Arena& arena, const Blocks<E>& blocks)
       : p_(blocks),
-        q_(arena.TakeMatrix<Cell>(p_.rows, p_.n)),
-        part_(arena.TakeMatrix<Cell>(p_.n, p_.n)) {}
+        q_(arena.TakeMatrix<Packet>(p_.rows, p_.n)),
+        part_(arena.TakeMatrix<Packet>(p_.n, p_.n)) {}
 
   void Run(Group group) {
     LoadGroup(p_.q, group, q_);
     LoadGroup(p_.stack_q, group, part_);
-    for (int64_t end = p_.n; end > 0; end -= kTileColumns<Cell>) {
-      const int64_t first = Max<int64_t>(end - kTileColumns<Cell>, 0);
-      AddPanel<Cell, Cell>(View<Cell>(q_).From(0, first), false, q_,
-                           View<Cell>(part_).From(0, first), p_.rows, end - first, end);
+    for (int64_t end = p_.n; end > 0; end -= kTileColumns<Packet>) {
+      const int64_t first = Max<int64_t>(end - kTileColumns<Packet>, 0);
+      GemmPanel<Packet, Packet>(View<Packet>(q_).From(0, first), false, q_,
+                                View<Packet>(part_).From(0, first), p_.rows, end - first, end);
     }
     StoreGroup(q_, group, p_.q);
   }
 
  private:
   const Blocks<E> p_;
-  const Matrix<Cell> q_, part_;
+  const Matrix<Packet> q_, part_;
 };
 
 // Multiplies each block of q, in place, by its n × n part of the stack's Q. That part is upper
 // triangular, as a stage does not touch a row whose generator entry is zero.
 template <class E>
-void MultiplyBlocks(E* q, const E* stack_q, int64_t blocks, int64_t rows, int64_t n,
-                    const Pool& pool) {
+void GemmBlocks(E* q, const E* stack_q, int64_t blocks, int64_t rows, int64_t n, const Pool& pool) {
   if (n < 16 && (kIsComplex<E> || n < 8 || n % kLanes<RealOf<E>> != 0)) {
-    const double cycles = Costs<E>::kPerCell * rows * n * (5 + 0.3 * n);
-    return ForEachGroup<LanesBlocks<E>, CellOf<E>>(Blocks<E>{blocks, rows, n, q, stack_q}, pool,
-                                                   cycles);
+    const double cycles = Costs<E>::kPerPacket * rows * n * (5 + 0.3 * n);
+    return ForEachGroup<BatchedBlockGemm<E>, PacketOf<E>>(Blocks<E>{blocks, rows, n, q, stack_q},
+                                                          pool, cycles);
   }
-  const size_t block_bytes = n > Multiplier<E>::kDepth ? rows * n * sizeof(E) : 0;
-  ParallelFor(WorthWaking(pool, blocks * ProductCycles<E>(rows, n, n)), blocks, block_bytes,
+  const size_t block_bytes = n > BlockGemm<E>::kDepth ? rows * n * sizeof(E) : 0;
+  ParallelFor(WorthWaking(pool, blocks * GemmCycles<E>(rows, n, n)), blocks, block_bytes,
               [&](int64_t block, char* scratch) {
                 E* own = q + block * rows * n;
                 const E* copy =
                     block_bytes ? static_cast<E*>(std::memcpy(scratch, own, block_bytes)) : own;
-                Multiply<E>({own, n, 1}, false, rows, {{copy, n, 1}},
-                            {{stack_q + block * n * n, n, 1}, n, n, Shape::kUpper, Pool()}, Pool());
+                Gemm<E>({own, n, 1}, false, rows, {{copy, n, 1}},
+                        {{stack_q + block * n * n, n, 1}, n, n, Shape::kUpper, Pool()}, Pool());
               });
 }
 
 // The stacks of a group of matrices make one batch.
 template <class E>
-void TallQr(const QrProblem& p, Group group, int64_t block_rows, const Pool& pool) {
+void Tsqr(const QrProblem& p, Group group, int64_t block_rows, const Pool& pool) {
   const int64_t n = p.n, blocks = p.m / block_rows;
   const int64_t in_blocks = blocks * block_rows * n, leftover = p.m * n - in_blocks;
   const int64_t in_triangles = blocks * n * n, stack_rows = (in_triangles + leftover) / n;
@@ -108,7 +107,7 @@ void TallQr(const QrProblem& p, Group group, int64_t block_rows, const Pool& poo
   for (int64_t i = 0; i < group.count; ++i) {
     if (p.kinds) ImposeKinds(p, a(i), stack_q(i), p.q ? stack_rows : 0, r + i * n * n, pool);
     if (!p.q) continue;
-    MultiplyBlocks(q(i), stack_q(i), blocks, block_rows, n, pool);
+    GemmBlocks(q(i), stack_q(i), blocks, block_rows, n, pool);
     std::memcpy(q(i) + in_blocks, stack_q(i) + in_triangles, leftover * sizeof(E));
   }
 }
@@ -124,12 +123,12 @@ template <class E>
 void Qr(const QrProblem& p, const Pool& pool, int64_t period) {
   if (p.generators || p.r_rows != p.n || !IsVeryTall(p.m, p.n)) return DirectQr<E>(p, pool);
   constexpr int64_t kSize = kLanes<RealOf<E>>;
-  const bool grouped = p.batch >= kSize * pool.threads && p.m * p.n * sizeof(CellOf<E>) < 1e6;
+  const bool grouped = p.batch >= kSize * pool.threads && p.m * p.n * sizeof(PacketOf<E>) < 1e6;
   const int64_t size = grouped ? kSize : 1, groups = CeilDiv(p.batch, size);
-  const Team team = ShareOut(pool, groups, size * ProductCycles<E>(p.m, p.n, 4 * p.n));
+  const Team team = ShareOut(pool, groups, size * GemmCycles<E>(p.m, p.n, 4 * p.n));
   ParallelFor(team.across, groups, 0, [&](int64_t index, char*) {
     const Group group{index * size, Min(size, p.batch - index * size)};
-    TallQr<E>(p, group, BlockRows(p.m, p.n, period), team.within);
+    Tsqr<E>(p, group, BlockRows(p.m, p.n, period), team.within);
   });
 }
 

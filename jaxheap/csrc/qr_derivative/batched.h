@@ -1,4 +1,4 @@
-// R as the derivative divides by it, in the lanes layout.
+// R as the derivative divides by it, in the batched layout.
 #pragma once
 
 #include "qr_derivative/pivot_mask.h"
@@ -6,55 +6,56 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-template <class Cell>
-class LanesDivisor {
+template <class Packet>
+class BatchedRSolver {
  public:
-  using V = RealOf<Cell>;
+  using V = RealOf<Packet>;
 
-  LanesDivisor(Arena& arena, int64_t m, int64_t n)
+  BatchedRSolver(Arena& arena, int64_t m, int64_t n)
       : m_(m),
         k_(Min(m, n)),
-        r_(arena.TakeMatrix<Cell>(k_, n)),
-        reciprocals_(arena.Take<Reciprocal<Cell>>(2 * k_)),
+        r_(arena.TakeMatrix<Packet>(k_, n)),
+        reciprocals_(arena.Take<Reciprocal<Packet>>(2 * k_)),
         numbers_(arena.Take<V>(3 * k_)),
         rank_test_(arena, k_) {}
 
   // Loads R, and returns the lanes that lack full rank. Q̄ may be null. The others are k × k
   // scratch.
-  JAXHEAP_NOINLINE Mask<V> Load(const void* r, Group group, View<Cell> q, View<Cell> q_bar,
-                                const Matrix<Cell>& first, const Matrix<Cell>& second) {
+  JAXHEAP_NOINLINE Mask<V> Load(const void* r, Group group, View<Packet> q, View<Packet> q_bar,
+                                const Matrix<Packet>& first, const Matrix<Packet>& second) {
     LoadGroup(r, group, r_);
     const Mask<V> deficient = rank_test_.Run(r_, m_, first, second);
     Mask<V>* const skip = rank_test_.negligible();
-    if (Any(deficient)) SpareColumns<Cell>(q, View<Cell>(r_), q_bar, m_, r_.width, numbers_, skip);
+    if (Any(deficient))
+      RefinePivotMask<Packet>(q, View<Packet>(r_), q_bar, m_, r_.width, numbers_, skip);
     for (int64_t i = 0; i < k_; ++i) {
-      Reciprocal<Cell> reciprocal = Reciprocal<Cell>::Of(r_[i][i]);
-      reciprocal.value = Select(skip[i], Cell(), reciprocal.value);
+      Reciprocal<Packet> reciprocal = Reciprocal<Packet>::Of(r_[i][i]);
+      reciprocal.value = Select(skip[i], Packet(), reciprocal.value);
       reciprocals_[i] = reciprocals_[2 * k_ - 1 - i] = reciprocal;
       for (int64_t j = i; j < r_.width; ++j) r_[i][j] = Negative(r_[i][j]);
     }
     return deficient;
   }
 
-  View<Cell> negated() const { return r_; }
+  View<Packet> negated() const { return r_; }
 
   // Y ← Y·R⁻ᵀ
-  JAXHEAP_INLINE void DivideTransposed(View<Cell> y, int64_t rows, bool y_is_lower = false) const {
-    DivideByLower(y, rows, negated().Transposed(), k_, reciprocals_, y_is_lower);
+  JAXHEAP_INLINE void TrsmTransposed(View<Packet> y, int64_t rows, bool y_is_lower = false) const {
+    TrsmRightLower(y, rows, negated().Transposed(), k_, reciprocals_, y_is_lower);
   }
 
   // Y ← Y·R⁻¹. Read backwards, R is lower triangular.
-  JAXHEAP_INLINE void Divide(View<Cell> y, int64_t rows) const {
-    DivideByLower<Cell>({&y(0, k_ - 1), y.down, -1}, rows, {r_[k_ - 1] + k_ - 1, -r_.stride, -1},
-                        k_, reciprocals_ + k_);
+  JAXHEAP_INLINE void Trsm(View<Packet> y, int64_t rows) const {
+    TrsmRightLower<Packet>({&y(0, k_ - 1), y.down, -1}, rows, {r_[k_ - 1] + k_ - 1, -r_.stride, -1},
+                           k_, reciprocals_ + k_);
   }
 
  private:
   const int64_t m_, k_;
-  const Matrix<Cell> r_;
-  Reciprocal<Cell>* const reciprocals_;  // of the diagonal, forwards and then backwards
+  const Matrix<Packet> r_;
+  Reciprocal<Packet>* const reciprocals_;  // of the diagonal, forwards and then backwards
   V* const numbers_;
-  RankTest<Cell> rank_test_;
+  RankTest<Packet> rank_test_;
 };
 
 // So many rows of Q stay in the first-level cache between two uses.

@@ -1,5 +1,5 @@
-// Keeping the extra columns of a complete Q orthogonal to the first, in the lanes layout.
-// _engines/gauge.py has the formulas.
+// Keeping the extra columns of a complete Q orthogonal to the first, in the batched layout.
+// _ops/qr/gauge.py has the formulas.
 #pragma once
 
 #include "layout/units.h"
@@ -7,24 +7,24 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-template <class Cell>
-class Complement {
+template <class Packet>
+class BatchedComplement {
  public:
-  Complement(Arena& arena, const ComplementProblem& problem)
+  BatchedComplement(Arena& arena, const ComplementProblem& problem)
       : p_(problem),
         extra_(p_.m - p_.k),
-        q_(arena.Take<Cell>(p_.m * p_.m)),
-        whole_(arena.Take<Cell>(p_.m * p_.m)),
-        first_(arena.Take<Cell>(p_.m * p_.k)),
-        second_(arena.Take<Cell>(p_.m * extra_)),
-        overlap_(arena.Take<Cell>(p_.k * extra_)) {}
+        q_(arena.Take<Packet>(p_.m * p_.m)),
+        whole_(arena.Take<Packet>(p_.m * p_.m)),
+        first_(arena.Take<Packet>(p_.m * p_.k)),
+        second_(arena.Take<Packet>(p_.m * extra_)),
+        overlap_(arena.Take<Packet>(p_.k * extra_)) {}
 
   void Run(Group group, const Pool&) const {
     const int64_t m = p_.m, k = p_.k;
-    const View<Cell> q(q_, m, 1), whole(whole_, m, 1), first(first_, k, 1);
-    const View<Cell> second(second_, extra_, 1), overlap(overlap_, extra_, 1);
+    const View<Packet> q(q_, m, 1), whole(whole_, m, 1), first(first_, k, 1);
+    const View<Packet> second(second_, extra_, 1), overlap(overlap_, extra_, 1);
     MoveEntries<true>(p_.q, group, q_, m * m);
-    std::memset(overlap_, 0, k * extra_ * sizeof(Cell));
+    std::memset(overlap_, 0, k * extra_ * sizeof(Packet));
     if (p_.rule == Rule::kPushforward) {
       MoveEntries<true>(p_.first, group, first_, m * k);
       MoveEntries<true>(p_.second, group, second_, m * extra_);
@@ -36,10 +36,10 @@ class Complement {
     } else {
       MoveEntries<true>(p_.whole, group, whole_, m * m);
       Copy(whole, first, k), Copy(whole.From(0, k), second, extra_);
-      Conjugate<Cell>({q_, m, m, m});
+      Conjugate<Packet>({q_, m, m, m});
       Accumulate<false, true>(overlap, q.Transposed(), second, k, extra_, m);
       Accumulate<true, false>(second, q, overlap, m, extra_, k);
-      Conjugate<Cell>({overlap_, k, extra_, extra_});
+      Conjugate<Packet>({overlap_, k, extra_, extra_});
       Accumulate<true, false>(first, q.From(0, k), overlap.Transposed(), m, k, extra_);
       MoveEntries<false>(p_.first, group, first_, m * k);
       MoveEntries<false>(p_.second, group, second_, m * extra_);
@@ -47,17 +47,18 @@ class Complement {
   }
 
  private:
-  void Copy(View<Cell> from, View<Cell> to, int64_t columns) const {
-    for (int64_t i = 0; i < p_.m; ++i) std::memcpy(&to(i, 0), &from(i, 0), columns * sizeof(Cell));
+  void Copy(View<Packet> from, View<Packet> to, int64_t columns) const {
+    for (int64_t i = 0; i < p_.m; ++i)
+      std::memcpy(&to(i, 0), &from(i, 0), columns * sizeof(Packet));
   }
 
   // C += AB, with A negated and conjugated on request.
   template <bool kNegate, bool kConjugate>
-  static JAXHEAP_NOINLINE void Accumulate(View<Cell> c, View<Cell> a, View<Cell> b, int64_t rows,
-                                          int64_t columns, int64_t depth) {
+  static JAXHEAP_NOINLINE void Accumulate(View<Packet> c, View<Packet> a, View<Packet> b,
+                                          int64_t rows, int64_t columns, int64_t depth) {
     for (int64_t i = 0; i < rows; ++i) {
       for (int64_t j = 0; j < columns; ++j) {
-        Cell sum = c(i, j);
+        Packet sum = c(i, j);
         for (int64_t l = 0; l < depth; ++l)
           sum = MulAdd<kNegate, kConjugate>(a(i, l), b(l, j), sum);
         c(i, j) = sum;
@@ -67,7 +68,7 @@ class Complement {
 
   const ComplementProblem p_;
   const int64_t extra_;
-  Cell *const q_, *const whole_, *const first_, *const second_, *const overlap_;
+  Packet *const q_, *const whole_, *const first_, *const second_, *const overlap_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

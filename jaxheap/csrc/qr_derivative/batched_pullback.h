@@ -1,4 +1,4 @@
-// The backward pass of the reduced QR in the lanes layout. _engines/tangents.py derives it:
+// The backward pass of the reduced QR in the batched layout. _ops/qr/derivative.py derives it:
 //
 //     B = QᵀQ̄,   M = B − R̄Rᵀ,   N = the lower half of M − Mᴴ,
 //     Ā = conj(Q) (R̄ + (N − B) R⁻ᵀ) + Q̄R⁻ᵀ,
@@ -18,42 +18,42 @@ JAXHEAP_INLINE void FoldIntoLower(N& below, N& above) {
   above = N();
 }
 
-template <class Cell>
-class LanesPullback {
+template <class Packet>
+class BatchedQrPullback {
  public:
-  using V = RealOf<Cell>;
+  using V = RealOf<Packet>;
 
-  LanesPullback(Arena& arena, const PullbackProblem& problem)
+  BatchedQrPullback(Arena& arena, const QrPullbackProblem& problem)
       : p_(problem),
         k_(Min(p_.m, p_.n)),
-        q_(arena.TakeMatrix<Cell>(p_.m, k_)),
-        r_bar_(arena.TakeMatrix<Cell>(k_, p_.n)),
-        a_bar_(arena.TakeMatrix<Cell>(p_.m, p_.n)),
-        m_(arena.TakeMatrix<Cell>(k_, k_)),
-        b_(arena.TakeMatrix<Cell>(k_, k_)),
-        divisor_(arena, p_.m, p_.n) {}
+        q_(arena.TakeMatrix<Packet>(p_.m, k_)),
+        r_bar_(arena.TakeMatrix<Packet>(k_, p_.n)),
+        a_bar_(arena.TakeMatrix<Packet>(p_.m, p_.n)),
+        m_(arena.TakeMatrix<Packet>(k_, k_)),
+        b_(arena.TakeMatrix<Packet>(k_, k_)),
+        r_solver_(arena, p_.m, p_.n) {}
 
   void Run(Group group) {
     const int64_t m = p_.m, n = p_.n, k = k_;
     const bool tall = p_.q_bar && m > k;
-    const View<Cell> q = q_, a_bar = a_bar_, minus_rt = divisor_.negated().Transposed();
+    const View<Packet> q = q_, a_bar = a_bar_, minus_rt = r_solver_.negated().Transposed();
     LoadGroup(p_.q, group, q_);
     // Q̄ starts out where Ā will be.
-    if (p_.q_bar) LoadGroup(p_.q_bar, group, a_bar_.Cells(0, k));
-    const View<Cell> q_bar(p_.q_bar ? a_bar.data : nullptr, a_bar.down, 1);
-    const Mask<V> deficient = divisor_.Load(p_.r, group, q, q_bar, m_, b_);
+    if (p_.q_bar) LoadGroup(p_.q_bar, group, a_bar_.Packets(0, k));
+    const View<Packet> q_bar(p_.q_bar ? a_bar.data : nullptr, a_bar.down, 1);
+    const Mask<V> deficient = r_solver_.Load(p_.r, group, q, q_bar, m_, b_);
     p_.r_bar ? LoadGroup(p_.r_bar, group, r_bar_) : r_bar_.Clear();
     for (int64_t i = 1; p_.r_bar && i < k; ++i) {
-      for (int64_t j = 0; j < i; ++j) r_bar_[i][j] = Select(deficient, r_bar_[i][j], Cell());
+      for (int64_t j = 0; j < i; ++j) r_bar_[i][j] = Select(deficient, r_bar_[i][j], Packet());
     }
 
     for (int64_t i = 0; p_.q_bar && i < m; i += kRowsInCache) {
-      AddProduct<Cell>(m_, i > 0, q.From(i, 0).Transposed(), a_bar.From(i, 0), k, k,
-                       Min(kRowsInCache, m - i));
+      GemmInLanes<Packet>(m_, i > 0, q.From(i, 0).Transposed(), a_bar.From(i, 0), k, k,
+                          Min(kRowsInCache, m - i));
     }
-    if (tall) std::memcpy(b_.data, m_.data, k * m_.stride * sizeof(Cell));
+    if (tall) std::memcpy(b_.data, m_.data, k * m_.stride * sizeof(Packet));
     if (p_.r_bar)
-      AddProduct<Cell>(m_, p_.q_bar != nullptr, r_bar_, minus_rt, k, k, n, /*lower=*/true);
+      GemmInLanes<Packet>(m_, p_.q_bar != nullptr, r_bar_, minus_rt, k, k, n, /*lower=*/true);
     for (int64_t i = 0; i < k; ++i) {
       for (int64_t j = 0; j < i; ++j) FoldIntoLower(m_[i][j], m_[j][i]);
       m_[i][i] = ImaginaryPart(m_[i][i]);
@@ -61,26 +61,26 @@ class LanesPullback {
     for (int64_t i = 0; tall && i < k; ++i) {
       for (int64_t j = 0; j < k; ++j) m_[i][j] = Minus(m_[i][j], b_[i][j]);
     }
-    divisor_.DivideTransposed(m_, k, /*y_is_lower=*/!tall);
+    r_solver_.TrsmTransposed(m_, k, /*y_is_lower=*/!tall);
     for (int64_t i = 0; i < k; ++i) {
       for (int64_t j = 0; j < (tall ? k : i + 1); ++j) r_bar_[i][j] = Plus(r_bar_[i][j], m_[i][j]);
     }
 
     for (int64_t i = 0; i < m; i += kRowsInCache) {
       const int64_t rows = Min(kRowsInCache, m - i);
-      if (tall) divisor_.DivideTransposed(a_bar.From(i, 0), rows);
+      if (tall) r_solver_.TrsmTransposed(a_bar.From(i, 0), rows);
       Conjugate(q_.Rows(i, rows));
-      AddProduct<Cell>(a_bar.From(i, 0), tall, q.From(i, 0), r_bar_, rows, n, k,
-                       /*lower=*/!tall && !p_.r_bar);
+      GemmInLanes<Packet>(a_bar.From(i, 0), tall, q.From(i, 0), r_bar_, rows, n, k,
+                          /*lower=*/!tall && !p_.r_bar);
     }
     StoreGroup(a_bar_, group, p_.a_bar);
   }
 
  private:
-  const PullbackProblem p_;
+  const QrPullbackProblem p_;
   const int64_t k_;
-  const Matrix<Cell> q_, r_bar_, a_bar_, m_, b_;
-  LanesDivisor<Cell> divisor_;
+  const Matrix<Packet> q_, r_bar_, a_bar_, m_, b_;
+  BatchedRSolver<Packet> r_solver_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -1,4 +1,4 @@
-// The tangents of the reduced QR in the lanes layout. _engines/tangents.py derives them:
+// The tangents of the reduced QR in the batched layout. _ops/qr/derivative.py derives them:
 //
 //     P = QᴴdA,   X = PR⁻¹,   Ω = the lower half of X, less its conjugate transpose,
 //     dR = P − ΩR,   dQ = Q(Ω − X) + dA R⁻¹,
@@ -11,65 +11,65 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-template <class Cell>
-class LanesPushforward {
+template <class Packet>
+class BatchedQrPushforward {
  public:
-  LanesPushforward(Arena& arena, const PushforwardProblem& problem)
+  BatchedQrPushforward(Arena& arena, const QrPushforwardProblem& problem)
       : p_(problem),
         k_(Min(p_.m, p_.n)),
-        q_(arena.TakeMatrix<Cell>(p_.m, k_)),
-        da_(arena.TakeMatrix<Cell>(p_.m, p_.n)),
-        dr_(arena.TakeMatrix<Cell>(k_, p_.n)),
-        x_(arena.TakeMatrix<Cell>(k_, k_)),
-        omega_(arena.TakeMatrix<Cell>(k_, k_)),
-        divisor_(arena, p_.m, p_.n) {}
+        q_(arena.TakeMatrix<Packet>(p_.m, k_)),
+        da_(arena.TakeMatrix<Packet>(p_.m, p_.n)),
+        dr_(arena.TakeMatrix<Packet>(k_, p_.n)),
+        x_(arena.TakeMatrix<Packet>(k_, k_)),
+        omega_(arena.TakeMatrix<Packet>(k_, k_)),
+        r_solver_(arena, p_.m, p_.n) {}
 
   void Run(Group group) {
     const int64_t m = p_.m, n = p_.n, k = k_;
     const bool tall = m > k;
-    const View<Cell> q = q_, da = da_, dr = dr_;
-    const auto deficient = divisor_.Load(p_.r, group, q, {nullptr, 0, 0}, x_, omega_);
+    const View<Packet> q = q_, da = da_, dr = dr_;
+    const auto deficient = r_solver_.Load(p_.r, group, q, {nullptr, 0, 0}, x_, omega_);
     LoadGroup(p_.q, group, q_);
     LoadGroup(p_.da, group, da_);
     for (int64_t i = 0; i < m; i += kRowsInCache) {
       const int64_t rows = Min(kRowsInCache, m - i);
       Conjugate(q_.Rows(i, rows));
-      AddProduct(dr, i > 0, q.From(i, 0).Transposed(), da.From(i, 0), k, n, rows);
+      GemmInLanes(dr, i > 0, q.From(i, 0).Transposed(), da.From(i, 0), k, n, rows);
       Conjugate(q_.Rows(i, rows));
     }
     for (int64_t i = 0; i < k; ++i) {
       for (int64_t j = 0; j < k; ++j) x_[i][j] = dr_[i][j];
     }
-    divisor_.Divide(x_, k);
+    r_solver_.Trsm(x_, k);
     for (int64_t i = 0; i < k; ++i) {
       for (int64_t j = 0; j < i; ++j) omega_[j][i] = Negative(Conj(omega_[i][j] = x_[i][j]));
       omega_[i][i] = ImaginaryPart(x_[i][i]);
     }
 
-    for (int64_t j = 0; j < n; j += kTileColumns<Cell>) {
-      const int64_t end = Min(j + kTileColumns<Cell>, n), depth = Min(end, k);
-      AddPanel<Cell, Cell>(dr.From(0, j), true, omega_, divisor_.negated().From(0, j),
-                           Any(deficient) ? k : depth, end - j, depth);
+    for (int64_t j = 0; j < n; j += kTileColumns<Packet>) {
+      const int64_t end = Min(j + kTileColumns<Packet>, n), depth = Min(end, k);
+      GemmPanel<Packet, Packet>(dr.From(0, j), true, omega_, r_solver_.negated().From(0, j),
+                                Any(deficient) ? k : depth, end - j, depth);
     }
     for (int64_t i = 0; i < k; ++i) {
-      for (int64_t j = 0; j < i; ++j) dr_[i][j] = Select(deficient, dr_[i][j], Cell());
+      for (int64_t j = 0; j < i; ++j) dr_[i][j] = Select(deficient, dr_[i][j], Packet());
       for (int64_t j = 0; tall && j < k; ++j) omega_[i][j] = Minus(omega_[i][j], x_[i][j]);
     }
     StoreGroup(dr_, group, p_.dr);
 
     for (int64_t i = 0; i < m; i += kRowsInCache) {
       const int64_t rows = Min(kRowsInCache, m - i);
-      if (tall) divisor_.Divide(da.From(i, 0), rows);
-      AddProduct<Cell>(da.From(i, 0), tall, q.From(i, 0), omega_, rows, k, k);
+      if (tall) r_solver_.Trsm(da.From(i, 0), rows);
+      GemmInLanes<Packet>(da.From(i, 0), tall, q.From(i, 0), omega_, rows, k, k);
     }
-    StoreGroup(da_.Cells(0, k), group, p_.dq);
+    StoreGroup(da_.Packets(0, k), group, p_.dq);
   }
 
  private:
-  const PushforwardProblem p_;
+  const QrPushforwardProblem p_;
   const int64_t k_;
-  const Matrix<Cell> q_, da_, dr_, x_, omega_;
-  LanesDivisor<Cell> divisor_;
+  const Matrix<Packet> q_, da_, dr_, x_, omega_;
+  BatchedRSolver<Packet> r_solver_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -1,8 +1,8 @@
-// The motion of what A = QR leaves open: the phases of diag(R), and the extra columns Q₂.
+// The derivative of what A = QR leaves open: the phases of diag(R), and the extra columns Q₂.
 //
-// The pushforward takes the tangent through the stages beside A, which gives the motion of each
+// The pushforward takes the tangent through the stages beside A, which gives the tangent of each
 // stage, and then forms Q₂ with its tangent. The pullback retraces both, and so keeps one working
-// matrix and one torque for each step.
+// matrix and one cotangent for each step.
 #pragma once
 
 #include "givens/phase_derivative.h"
@@ -11,18 +11,18 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// StripCells for a pair, whose steps cost more to start and to finish.
+// PanelPackets for a pair, whose steps cost more to start and to finish.
 template <class N>
-int64_t MotionCells(int64_t columns) {
+int64_t PairPackets(int64_t columns) {
   return Max<int64_t>(kIsComplex<N> ? 4 : 8,
-                      Min<int64_t>(columns / kPerCell<N> / 4, kIsComplex<N> ? 8 : 16));
+                      Min<int64_t>(columns / kPerPacket<N> / 4, kIsComplex<N> ? 8 : 16));
 }
 
 // Clears the matrices in the other lanes. One matrix alone is never here unless it moves.
-template <class N, class Cell>
-void KeepLanes([[maybe_unused]] Mask<RealOf<N>> lanes, [[maybe_unused]] Matrix<Cell> cells) {
+template <class N, class Packet>
+void KeepLanes([[maybe_unused]] Mask<RealOf<N>> lanes, [[maybe_unused]] Matrix<Packet> packets) {
   if constexpr (kInLanes<N>) {
-    if (Any(~lanes)) cells.Update([&](Cell x) { return Select(lanes, x, Cell()); });
+    if (Any(~lanes)) packets.Update([&](Packet x) { return Select(lanes, x, Packet()); });
   }
 }
 
@@ -30,20 +30,20 @@ template <class N>
 class Gauge {
  public:
   using R = RealOf<N>;
-  using Cell = CellFor<N>;
-  using V = RealOf<Cell>;
+  using Packet = PacketFor<N>;
+  using V = RealOf<Packet>;
 
   Gauge(Arena& arena, const GaugeProblem& problem)
       : p_(problem),
         push_(p_.rule == Rule::kPushforward),
         stages_(arena, p_.path, p_.m, p_.n, true),
-        a_(p_.m, p_.n, MotionCells<N>(p_.n)),
-        q2_(p_.m, p_.q2_motion ? p_.Extra() : 0, MotionCells<N>(p_.Extra())),
-        torques_(arena, p_.n),
-        motions_(arena.Take<Motion<N>>(stages_.Offset(p_.n))),
-        work_(arena.Take<Cell>(push_ ? 0 : a_.count * a_.Cells())),
+        a_(p_.m, p_.n, PairPackets<N>(p_.n)),
+        q2_(p_.m, p_.dq2 ? p_.Extra() : 0, PairPackets<N>(p_.Extra())),
+        cotangent_sums_(arena, p_.n),
+        tangents_(arena.Take<StepTangent<N>>(stages_.Offset(p_.n))),
+        work_(arena.Take<Packet>(push_ ? 0 : a_.count * a_.Packets())),
         scales_(arena.Take<V>(2 * a_.count * a_.width)),
-        rates_(arena.Take<N>(p_.n)) {}
+        dphases_(arena.Take<N>(p_.n)) {}
 
   void Run(Group unit, const Pool& pool) {
     N still;
@@ -51,10 +51,10 @@ class Gauge {
     moves_ = Re(still) == R();
     if (!Any(moves_) || IsIdle(unit)) return HoldStill(unit);
     stages_.Reset();
-    torques_.Reset();
+    cotangent_sums_.Reset();
     alignas(64) std::atomic<int64_t> ready{0};
     const size_t bytes = BytesFor<Scratch>(*this);
-    if (!push_) MoveEntries<true>(p_.rates, unit, rates_, p_.n);
+    if (!push_) MoveEntries<true>(p_.dphases, unit, dphases_, p_.n);
     ParallelFor(pool, a_.count, bytes, [&](int64_t index, char* memory) {
       Arena arena(memory);
       Triangularize(unit, index, Scratch(arena, *this), ready);
@@ -62,21 +62,21 @@ class Gauge {
     ParallelFor(pool, q2_.count + (push_ ? 0 : a_.count), bytes, [&](int64_t task, char* memory) {
       Arena arena(memory);
       const Scratch scratch(arena, *this);
-      task < q2_.count ? MoveQ2(unit, task, scratch) : Retrace(unit, task, scratch);
+      task < q2_.count ? DifferentiateQ2(unit, task, scratch) : Retrace(unit, task, scratch);
     });
-    if (push_) MoveEntries<false>(p_.rates, unit, rates_, p_.n);
+    if (push_) MoveEntries<false>(p_.dphases, unit, dphases_, p_.n);
   }
 
  private:
   struct Scratch {
-    Cell *values, *motions;
-    Motion<N>* torques;
+    Packet *values, *tangents;
+    StepTangent<N>* cotangents;
     N* column;
 
     Scratch(Arena& arena, const Gauge& gauge)
-        : values(arena.Take<Cell>(Max(gauge.a_.Cells(), gauge.q2_.Cells()))),
-          motions(arena.Take<Cell>(Max(gauge.a_.Cells(), gauge.q2_.Cells()))),
-          torques(arena.Take<Motion<N>>(gauge.p_.m)),
+        : values(arena.Take<Packet>(Max(gauge.a_.Packets(), gauge.q2_.Packets()))),
+          tangents(arena.Take<Packet>(Max(gauge.a_.Packets(), gauge.q2_.Packets()))),
+          cotangents(arena.Take<StepTangent<N>>(gauge.p_.m)),
           column(arena.Take<N>(gauge.p_.m)) {}
   };
 
@@ -92,7 +92,7 @@ class Gauge {
       return true;
     };
     if (p_.y && is_zero(p_.y, p_.m * p_.y_columns)) return true;
-    return !push_ && is_zero(p_.rates, p_.n) && is_zero(p_.q2_motion, p_.m * p_.Extra());
+    return !push_ && is_zero(p_.dphases, p_.n) && is_zero(p_.dq2, p_.m * p_.Extra());
   }
 
   void HoldStill(Group unit) const {
@@ -100,63 +100,64 @@ class Gauge {
       size *= sizeof(ElementOf<N>);
       if (buffer) std::memset(static_cast<char*>(buffer) + unit.first * size, 0, unit.count * size);
     };
-    if (!push_) return clear(p_.a_motion, p_.m * p_.n);
-    clear(p_.rates, p_.n), clear(p_.q2_motion, p_.m * p_.Extra());
+    if (!push_) return clear(p_.da, p_.m * p_.n);
+    clear(p_.dphases, p_.n), clear(p_.dq2, p_.m * p_.Extra());
   }
 
-  void Store(void* buffer, Group unit, const Strips<N>& strips, int64_t index,
-             Matrix<Cell> cells) const {
-    KeepLanes<N>(moves_, cells);
-    MoveStrip<false>(buffer, unit, strips, index, cells);
+  void Store(void* buffer, Group unit, const Panels<N>& panels, int64_t index,
+             Matrix<Packet> packets) const {
+    KeepLanes<N>(moves_, packets);
+    MovePanel<false>(buffer, unit, panels, index, packets);
   }
 
-  Motion<N>* MotionsOf(int64_t k) const { return motions_ + stages_.Offset(k); }
+  StepTangent<N>* TangentsOf(int64_t k) const { return tangents_ + stages_.Offset(k); }
   V* InversesOf(int64_t index) const { return scales_ + 2 * index * a_.width; }
-  Pair<Cell> StripOfA(int64_t index, const Scratch& scratch) const {
-    return {a_.In(push_ ? scratch.values : work_ + index * a_.Cells(), index),
-            a_.In(scratch.motions, index)};
+  Pair<Packet> PanelOfA(int64_t index, const Scratch& scratch) const {
+    return {a_.In(push_ ? scratch.values : work_ + index * a_.Packets(), index),
+            a_.In(scratch.tangents, index)};
   }
 
   void Triangularize(Group unit, int64_t index, const Scratch& scratch,
                      std::atomic<int64_t>& ready) const {
-    const Pair<Cell> pair = StripOfA(index, scratch);
+    const Pair<Packet> pair = PanelOfA(index, scratch);
     const int64_t first = a_.First(index), end = a_.First(index + 1);
-    MoveStrip<true>(p_.a, unit, a_, index, pair.values);
+    MovePanel<true>(p_.a, unit, a_, index, pair.values);
     Balance<0>(pair.values, InversesOf(index) + a_.width, InversesOf(index));
     if (push_) {
-      MoveStrip<true>(p_.a_motion, unit, a_, index, pair.motions);
-      ScaleColumns(pair.motions, InversesOf(index));
+      MovePanel<true>(p_.da, unit, a_, index, pair.tangents);
+      ScaleColumns(pair.tangents, InversesOf(index));
     }
     auto apply = [&](int64_t k, int64_t c) JAXHEAP_LAMBDA {
-      if (!push_) return Turn<false>(stages_, k, pair.From(c).values);
-      Move(stages_, k, false, p_.rule, pair.From(c), MotionsOf(k));
+      if (!push_) return RotateStage<false>(stages_, k, pair.From(c).values);
+      RotatePair(stages_, k, false, p_.rule, pair.From(c), TangentsOf(k));
     };
     auto built = [&](int64_t k) JAXHEAP_LAMBDA {
       if (!push_) return;
       N* dx = scratch.column;
-      for (int64_t j = k; j < p_.m; ++j) dx[j - k] = GetEntry<N>(pair.motions[j], k - first);
-      PushGenerator(stages_[k], p_.kinds[k], dx, MotionsOf(k));
-      rates_[k] = N();
+      for (int64_t j = k; j < p_.m; ++j) dx[j - k] = GetEntry<N>(pair.tangents[j], k - first);
+      PushGenerator(stages_[k], p_.kinds[k], dx, TangentsOf(k));
+      dphases_[k] = N();
       if constexpr (kIsComplex<N>) {
-        if (p_.kinds[k] == 'G') rates_[k].re = moves_ ? Rate(dx[0].im, stages_[k].norm[0]) : R();
+        if (p_.kinds[k] == 'G')
+          dphases_[k].re = moves_ ? DivideOrZero(dx[0].im, stages_[k].norm[0]) : R();
       }
     };
     Eliminate(stages_, p_.kinds, pair.values, first, end, ready, apply, built);
     if (!push_) ClearBelowDiagonal<N>(pair.values, first, end);
   }
 
-  // Q₂ comes from undoing the stages, so its motions and torques are those of −Q₂.
-  void MoveQ2(Group unit, int64_t task, const Scratch& scratch) const {
+  // Q₂ comes from undoing the stages, so its tangents and cotangents are those of −Q₂.
+  void DifferentiateQ2(Group unit, int64_t task, const Scratch& scratch) const {
     const int64_t index = q2_.count - 1 - task;
     const int64_t first = p_.n + q2_.First(index), end = p_.n + q2_.First(index + 1);
-    const Pair<Cell> whole{q2_.In(scratch.values, index), q2_.In(scratch.motions, index)};
+    const Pair<Packet> whole{q2_.In(scratch.values, index), q2_.In(scratch.tangents, index)};
     // On the weak path, no column of Q₂ reaches below the diagonal of Q.
-    const Pair<Cell> pair = whole.Rows(0, p_.path == Path::kWeak && !p_.y ? end : p_.m);
+    const Pair<Packet> pair = whole.Rows(0, p_.path == Path::kWeak && !p_.y ? end : p_.m);
     if (p_.y) {
-      MoveStrip<true>(p_.y, unit, q2_, index, pair.values);
+      MovePanel<true>(p_.y, unit, q2_, index, pair.values);
       for (int64_t j = p_.n; j < p_.m; ++j) {
-        Cell factor = Broadcast<Cell>(Negative(Conj(stages_.Owed(j))));
-        pair.values.Rows(j, 1).Update([&](Cell x) JAXHEAP_LAMBDA { return Mul(factor, x); });
+        Packet factor = Broadcast<Packet>(Negative(Conj(stages_.Deferred(j))));
+        pair.values.Rows(j, 1).Update([&](Packet x) JAXHEAP_LAMBDA { return Mul(factor, x); });
       }
     } else {
       StartQ(stages_, pair.values, first, end);
@@ -165,51 +166,54 @@ class Gauge {
       }
     }
     if (push_) {
-      whole.motions.Clear();
-      for (int64_t k = p_.n - 1; k >= 0; --k) Move(stages_, k, true, p_.rule, pair, MotionsOf(k));
-      return Store(p_.q2_motion, unit, q2_, index, whole.motions);
+      whole.tangents.Clear();
+      for (int64_t k = p_.n - 1; k >= 0; --k)
+        RotatePair(stages_, k, true, p_.rule, pair, TangentsOf(k));
+      return Store(p_.dq2, unit, q2_, index, whole.tangents);
     }
-    for (int64_t k = p_.n - 1; k >= 0; --k) Turn<true>(stages_, k, pair.values);
-    MoveStrip<true>(p_.q2_motion, unit, q2_, index, whole.motions);
-    Conjugate(pair.motions);
-    for (int64_t k = 0; k < p_.n; ++k) AddTorques(task, k, false, pair, scratch);
+    for (int64_t k = p_.n - 1; k >= 0; --k) RotateStage<true>(stages_, k, pair.values);
+    MovePanel<true>(p_.dq2, unit, q2_, index, whole.tangents);
+    Conjugate(pair.tangents);
+    for (int64_t k = 0; k < p_.n; ++k) AddCotangents(task, k, false, pair, scratch);
   }
 
-  void AddTorques(int64_t task, int64_t k, bool undo, const Pair<Cell>& pair,
-                  const Scratch& scratch) const {
-    Move(stages_, k, undo, p_.rule, pair, scratch.torques);
-    torques_.Add(task, k, scratch.torques + 1, MotionsOf(k) + 1, pair.values.rows - k - 1);
+  void AddCotangents(int64_t task, int64_t k, bool undo, const Pair<Packet>& pair,
+                     const Scratch& scratch) const {
+    RotatePair(stages_, k, undo, p_.rule, pair, scratch.cotangents);
+    cotangent_sums_.Add(task, k, scratch.cotangents + 1, TangentsOf(k) + 1,
+                        pair.values.rows - k - 1);
   }
 
-  // The strips go from right to left: a generator's cotangent needs the torques of later columns.
+  // The panels go from right to left: a generator's cotangent needs the terms of later
+  // columns.
   void Retrace(Group unit, int64_t task, const Scratch& scratch) const {
     const int64_t index = q2_.count + a_.count - 1 - task, first = a_.First(index);
-    const Pair<Cell> pair = StripOfA(index, scratch);
-    pair.motions.Clear();
+    const Pair<Packet> pair = PanelOfA(index, scratch);
+    pair.tangents.Clear();
     for (int64_t k = a_.First(index + 1) - 1; k >= 0; --k) {
-      AddTorques(task, k, true, pair.From(Max<int64_t>(k - first, 0) / kPerCell<N>), scratch);
+      AddCotangents(task, k, true, pair.From(Max<int64_t>(k - first, 0) / kPerPacket<N>), scratch);
       if (k < first) continue;
       N* g = scratch.column;
       std::memset(g, 0, (p_.m - k) * sizeof(N));
       if constexpr (kIsComplex<N>) {
-        if (p_.kinds[k] == 'G') g[0].im = Rate(rates_[k].re, stages_[k].norm[0]);
+        if (p_.kinds[k] == 'G') g[0].im = DivideOrZero(dphases_[k].re, stages_[k].norm[0]);
       }
-      PullGenerator(stages_[k], p_.kinds[k], g, MotionsOf(k));
-      for (int64_t j = k; j < p_.m; ++j) SetEntry(pair.motions[j], k - first, g[j - k]);
+      PullGenerator(stages_[k], p_.kinds[k], g, TangentsOf(k));
+      for (int64_t j = k; j < p_.m; ++j) SetEntry(pair.tangents[j], k - first, g[j - k]);
     }
-    ScaleColumns(pair.motions, InversesOf(index), /*conjugate=*/true);
-    Store(p_.a_motion, unit, a_, index, pair.motions);
+    ScaleColumns(pair.tangents, InversesOf(index), /*conjugate=*/true);
+    Store(p_.da, unit, a_, index, pair.tangents);
   }
 
   const GaugeProblem p_;
   const bool push_;
-  const PolarStages<N> stages_;
-  const Strips<N> a_, q2_;
-  const Torques<N> torques_;
-  Motion<N>* const motions_;
-  Cell* const work_;
+  const PhaseFactoredStages<N> stages_;
+  const Panels<N> a_, q2_;
+  const CotangentSums<N> cotangent_sums_;
+  StepTangent<N>* const tangents_;
+  Packet* const work_;
   V* const scales_;
-  N* const rates_;
+  N* const dphases_;
   Mask<R> moves_{};
 };
 

@@ -13,25 +13,25 @@ namespace jaxheap::JAXHEAP_ISA {
 
 // For a complex, square A. A unit with a pivot near zero goes to Gauge, in the same memory.
 template <class N>
-class PivotRows {
+class SquareGauge {
  public:
   using R = RealOf<N>;
-  using Cell = CellFor<N>;
-  using V = RealOf<Cell>;
+  using Packet = PacketFor<N>;
+  using V = RealOf<Packet>;
 
-  PivotRows(Arena& arena, const GaugeProblem& problem)
+  SquareGauge(Arena& arena, const GaugeProblem& problem)
       : p_(problem),
         n_(p_.n),
         push_(p_.rule == Rule::kPushforward),
         other_(arena),
         general_(other_, p_),
         stages_(arena, Path::kWeak, n_, n_, false),
-        strips_(n_, n_, StripCells<N>(n_, n_)),
+        panels_(n_, n_, PanelPackets<N>(n_, n_)),
         lower_(arena.Take<N>(n_ * n_)),
         v_(arena.Take<N>(n_ * n_)),
-        rates_(arena.Take<N>(n_)),
-        shares_(arena.Take<R>(strips_.count * n_)),
-        scales_(arena.Take<V>(2 * strips_.count * strips_.width)) {
+        dphases_(arena.Take<N>(n_)),
+        shares_(arena.Take<R>(panels_.count * n_)),
+        scales_(arena.Take<V>(2 * panels_.count * panels_.width)) {
     arena.Cover(other_);
   }
 
@@ -42,124 +42,126 @@ class PivotRows {
     if (!Any(moves_)) return general_.Run(unit, pool);
     stages_.Reset();
     alignas(64) std::atomic<int64_t> ready{0};
-    const size_t bytes = (strips_.Cells() + 2 * n_ * kPanel) * sizeof(Cell);
-    ParallelFor(pool, 2 * strips_.count, bytes, [&](int64_t task, char* memory) {
-      if (task < strips_.count) return FindU(unit, task, strips_.In(memory, task), ready);
+    const size_t bytes = (panels_.Packets() + 2 * n_ * kPanel) * sizeof(Packet);
+    ParallelFor(pool, 2 * panels_.count, bytes, [&](int64_t task, char* memory) {
+      if (task < panels_.count) return FindU(unit, task, panels_.In(memory, task), ready);
       WaitFor(ready, n_);
-      FindV(2 * strips_.count - 1 - task, memory);
+      FindV(2 * panels_.count - 1 - task, memory);
     });
     for (int64_t k = 0; k < n_; ++k) {
       N& pivot = lower_[k * n_ + k];
-      const Mask<R> tiny = Energy(pivot) < PowerOfTwo<R, -kFractionBits<R>>();
+      const Mask<R> tiny = Abs2(pivot) < PowerOfTwo<R, -kFractionBits<R>>();
       if (Any(Mask<R>(moves_ & tiny))) return general_.Run(unit, pool);
       pivot = Negative(Inverse(pivot));
     }
-    if (!push_) MoveEntries<true>(p_.rates, unit, rates_, n_);
-    ParallelFor(pool, strips_.count, bytes,
+    if (!push_) MoveEntries<true>(p_.dphases, unit, dphases_, n_);
+    ParallelFor(pool, panels_.count, bytes,
                 [&](int64_t index, char* memory) { Differentiate(unit, index, memory); });
     if (!push_) return;
     for (int64_t k = 0; k < n_; ++k) {
-      R rate = R();
-      for (int64_t index = 0; index < strips_.count; ++index) rate += shares_[index * n_ + k];
-      rates_[k] = Select(moves_, FromReal<N>(p_.kinds[k] == 'G' ? rate : R()), N());
+      R dphase = R();
+      for (int64_t index = 0; index < panels_.count; ++index) dphase += shares_[index * n_ + k];
+      dphases_[k] = Select(moves_, FromReal<N>(p_.kinds[k] == 'G' ? dphase : R()), N());
     }
-    MoveEntries<false>(p_.rates, unit, rates_, n_);
+    MoveEntries<false>(p_.dphases, unit, dphases_, n_);
   }
 
  private:
   using Entry = std::conditional_t<kInLanes<N>, N, const N>;
-  static constexpr int64_t kPanel = kTileColumns<Cell>, kBlock = kInLanes<N> ? 4 : 12;
+  static constexpr int64_t kPanel = kTileColumns<Packet>, kBlock = kInLanes<N> ? 4 : 12;
 
-  V* InversesOf(int64_t index) const { return scales_ + 2 * index * strips_.width; }
+  V* InversesOf(int64_t index) const { return scales_ + 2 * index * panels_.width; }
 
   // Leaves −Uᴴ in `lower_`.
-  void FindU(Group unit, int64_t index, Matrix<Cell> cells, std::atomic<int64_t>& ready) const {
-    const int64_t first = strips_.First(index), end = strips_.First(index + 1);
-    MoveStrip<true>(p_.a, unit, strips_, index, cells);
-    Balance<0>(cells, InversesOf(index) + strips_.width, InversesOf(index));
+  void FindU(Group unit, int64_t index, Matrix<Packet> packets, std::atomic<int64_t>& ready) const {
+    const int64_t first = panels_.First(index), end = panels_.First(index + 1);
+    MovePanel<true>(p_.a, unit, panels_, index, packets);
+    Balance<0>(packets, InversesOf(index) + panels_.width, InversesOf(index));
     auto keep = [&](int64_t k) {
       for (int64_t j = Max(k, first); j < end; ++j) {
-        lower_[j * n_ + k] = Negative(Conj(GetEntry<N>(cells[k], j - first)));
+        lower_[j * n_ + k] = Negative(Conj(GetEntry<N>(packets[k], j - first)));
       }
     };
     auto apply = [&](int64_t k, int64_t c) {
       if (k < first) keep(k);
-      Turn<false>(stages_, k, cells.Cells(c, cells.width - c));
+      RotateStage<false>(stages_, k, packets.Packets(c, packets.width - c));
     };
-    Eliminate(stages_, p_.kinds, cells, first, end, ready, apply, keep);
+    Eliminate(stages_, p_.kinds, packets, first, end, ready, apply, keep);
   }
 
   // Column k of V is the k-th unit vector, taken back through the stages before k. Leaves V in
   // `v_`, or Vᴴ for the pushforward, with a block's worth of the zeros.
   void FindV(int64_t index, char* memory) const {
-    const int64_t first = strips_.First(index), end = strips_.First(index + 1);
-    const Matrix<Cell> cells = strips_.In(memory, index).Rows(0, Min(end + kBlock, n_));
-    cells.Clear();
+    const int64_t first = panels_.First(index), end = panels_.First(index + 1);
+    const Matrix<Packet> packets = panels_.In(memory, index).Rows(0, Min(end + kBlock, n_));
+    packets.Clear();
     for (int64_t k = end - 1; k >= 0; --k) {
-      const int64_t c = Max<int64_t>(k + 1 - first, 0) / kPerCell<N>;
-      if (k + 1 < end) Turn<true>(stages_, k, cells.Rows(0, end).Cells(c, cells.width - c));
-      if (k >= first) SetEntry(cells[k], k - first, One<N>());
+      const int64_t c = Max<int64_t>(k + 1 - first, 0) / kPerPacket<N>;
+      if (k + 1 < end)
+        RotateStage<true>(stages_, k, packets.Rows(0, end).Packets(c, packets.width - c));
+      if (k >= first) SetEntry(packets[k], k - first, One<N>());
     }
-    for (int64_t i = 0; i < cells.rows; ++i) {
+    for (int64_t i = 0; i < packets.rows; ++i) {
       for (int64_t j = Max(first, i - kBlock); j < end; ++j) {
-        N entry = GetEntry<N>(cells[i], j - first);
+        N entry = GetEntry<N>(packets[i], j - first);
         v_[push_ ? j * n_ + i : i * n_ + j] = push_ ? Conj(entry) : entry;
       }
     }
   }
 
   // Rows `top` to `bottom` of C = AB or C += AB, over the rows of B from `from` to `to`.
-  void Multiply(Matrix<Cell> c, bool add, N* a, Matrix<Cell> b, int64_t top, int64_t bottom,
-                int64_t from, int64_t to) const {
+  void Gemm(Matrix<Packet> c, bool add, N* a, Matrix<Packet> b, int64_t top, int64_t bottom,
+            int64_t from, int64_t to) const {
     if (top == bottom || from == to) return;
-    AddPanel<Cell, Entry>(View<Cell>(c).From(top, 0), add, View<Entry>(a + top * n_ + from, n_, 1),
-                          View<Cell>(b).From(from, 0), bottom - top, b.width, to - from);
+    GemmPanel<Packet, Entry>(View<Packet>(c).From(top, 0), add,
+                             View<Entry>(a + top * n_ + from, n_, 1), View<Packet>(b).From(from, 0),
+                             bottom - top, b.width, to - from);
   }
 
   // The columns of U⁻ᴴ from `first` on, in the rows from `first` on.
-  void Invert(Matrix<Cell> panel, int64_t first) const {
+  void Invert(Matrix<Packet> panel, int64_t first) const {
     panel.Rows(first, n_ - first).Clear();
-    for (int64_t j = first; j < Min(first + panel.width * kPerCell<N>, n_); ++j) {
+    for (int64_t j = first; j < Min(first + panel.width * kPerPacket<N>, n_); ++j) {
       SetEntry(panel[j], j - first, One<N>());
     }
     for (int64_t top = first; top < n_; top += kBlock) {
       const int64_t bottom = Min(top + kBlock, n_);
-      Multiply(panel, true, lower_, panel, top, bottom, first, top);
+      Gemm(panel, true, lower_, panel, top, bottom, first, top);
       for (int64_t j = top; j < bottom; ++j) {
         for (int64_t c = 0; c < panel.width; ++c) {
-          Cell sum = panel[j][c];
+          Packet sum = panel[j][c];
           for (int64_t l = top; l < j; ++l) {
-            sum = MulAdd(Broadcast<Cell>(lower_[j * n_ + l]), panel[l][c], sum);
+            sum = MulAdd(Broadcast<Packet>(lower_[j * n_ + l]), panel[l][c], sum);
           }
-          panel[j][c] = Mul(Broadcast<Cell>(lower_[j * n_ + j]), sum);
+          panel[j][c] = Mul(Broadcast<Packet>(lower_[j * n_ + j]), sum);
         }
       }
     }
   }
 
-  // A strip's share of the rates, or its columns of the cotangent V·diag(i·rates)·U⁻ᴴ.
+  // A panel's share of the phases' tangents, or its columns of the cotangent V·diag(i·dphases)·U⁻ᴴ.
   void Differentiate(Group unit, int64_t index, char* memory) const {
-    const Matrix<Cell> cells = strips_.In(memory, index);
+    const Matrix<Packet> packets = panels_.In(memory, index);
     R* share = shares_ + index * n_;
     if (push_) {
-      MoveStrip<true>(p_.a_motion, unit, strips_, index, cells);
-      ScaleColumns(cells, InversesOf(index));
+      MovePanel<true>(p_.da, unit, panels_, index, packets);
+      ScaleColumns(packets, InversesOf(index));
       std::memset(share, 0, n_ * sizeof(R));
     }
-    for (int64_t c = 0; c < cells.width; c += kPanel) {
-      const int64_t first = strips_.First(index) + c * kPerCell<N>,
-                    width = Min(kPanel, cells.width - c);
-      const Matrix<Cell> own = cells.Cells(c, width);
-      const Matrix<Cell> inverse{cells.data + strips_.Cells(), n_, width, width};
+    for (int64_t c = 0; c < packets.width; c += kPanel) {
+      const int64_t first = panels_.First(index) + c * kPerPacket<N>,
+                    width = Min(kPanel, packets.width - c);
+      const Matrix<Packet> own = packets.Packets(c, width);
+      const Matrix<Packet> inverse{packets.data + panels_.Packets(), n_, width, width};
       Invert(inverse, first);
       if (push_) {
-        const Matrix<Cell> moved{inverse.data + n_ * kPanel, n_, width, width};
+        const Matrix<Packet> moved{inverse.data + n_ * kPanel, n_, width, width};
         for (int64_t top = first; top < n_; top += kBlock) {
           const int64_t bottom = Min(top + kBlock, n_);
-          Multiply(moved, false, v_, own, top, bottom, 0, bottom);
+          Gemm(moved, false, v_, own, top, bottom, 0, bottom);
         }
         for (int64_t k = first; k < n_; ++k) {
-          Cell sum = Cell();
+          Packet sum = Packet();
           for (int64_t w = 0; w < width; ++w)
             sum = MulAdd<false, true>(inverse[k][w], moved[k][w], sum);
           share[k] += Total<R>(sum.im);
@@ -167,17 +169,17 @@ class PivotRows {
         continue;
       }
       for (int64_t k = first; k < n_; ++k) {
-        ScaleRow(N{R(), p_.kinds[k] == 'G' ? rates_[k].re : R()}, inverse[k], width);
+        ScaleRow(N{R(), p_.kinds[k] == 'G' ? dphases_[k].re : R()}, inverse[k], width);
       }
-      Multiply(own, false, v_, inverse, 0, first, first, n_);
+      Gemm(own, false, v_, inverse, 0, first, first, n_);
       for (int64_t top = first; top < n_; top += kBlock) {
-        Multiply(own, false, v_, inverse, top, Min(top + kBlock, n_), top, n_);
+        Gemm(own, false, v_, inverse, top, Min(top + kBlock, n_), top, n_);
       }
     }
     if (push_) return;
-    ScaleColumns(cells, InversesOf(index), /*conjugate=*/true);
-    KeepLanes<N>(moves_, cells);
-    MoveStrip<false>(p_.a_motion, unit, strips_, index, cells);
+    ScaleColumns(packets, InversesOf(index), /*conjugate=*/true);
+    KeepLanes<N>(moves_, packets);
+    MovePanel<false>(p_.da, unit, panels_, index, packets);
   }
 
   const GaugeProblem p_;
@@ -185,9 +187,9 @@ class PivotRows {
   const bool push_;
   Arena other_;
   Gauge<N> general_;
-  const PolarStages<N> stages_;
-  const Strips<N> strips_;
-  N *const lower_, *const v_, *const rates_;
+  const PhaseFactoredStages<N> stages_;
+  const Panels<N> panels_;
+  N *const lower_, *const v_, *const dphases_;
   R* const shares_;
   V* const scales_;
   Mask<R> moves_{};

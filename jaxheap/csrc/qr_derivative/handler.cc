@@ -1,4 +1,4 @@
-// The handlers of the derivative of the reduced QR.
+// The handlers of the derivative of qr.
 
 #include <algorithm>
 
@@ -11,8 +11,8 @@ namespace jaxheap {
 JAXHEAP_HANDLER(pushforward) {
   call.RequireCounts(3, 2);
   const int64_t m = call.Rows(0), n = call.Columns(1), k = std::min(m, n);
-  call.Run(PushforwardProblem{call.Batch(), m, n, call.Input(0, m, k), call.Input(1, k, n),
-                              call.Input(2, m, n), call.Output(0, m, k), call.Output(1, k, n)});
+  call.Run(QrPushforwardProblem{call.Batch(), m, n, call.Input(0, m, k), call.Input(1, k, n),
+                                call.Input(2, m, n), call.Output(0, m, k), call.Output(1, k, n)});
 }
 
 // (q, r, and the cotangents of the factors that `given` names) -> a_bar
@@ -23,11 +23,12 @@ JAXHEAP_HANDLER(pullback) {
   const int64_t m = call.Rows(0), n = call.Columns(1), k = std::min(m, n);
   const void* q_bar = given != "r" ? call.Input(2, m, k) : nullptr;
   const void* r_bar = given != "q" ? call.Input(1 + given.size(), k, n) : nullptr;
-  call.Run(PullbackProblem{call.Batch(), m, n, call.Input(0, m, k), q_bar, call.Input(1, k, n),
-                           r_bar, call.Output(0, m, n)});
+  call.Run(QrPullbackProblem{call.Batch(), m, n, call.Input(0, m, k), q_bar, call.Input(1, k, n),
+                             r_bar, call.Output(0, m, n)});
 }
 
-// (a, still, da) -> (rates, dq2), or (a, still, rates_bar, q2_bar) -> a_bar. Q₂ only if `complete`.
+// (a, still, da) -> (phases_dot, q2_dot), or (a, still, phases_bar, q2_bar) -> a_bar. Q₂ only if
+// `complete`.
 JAXHEAP_HANDLER(gauge) {
   const Rule rule = RuleOf(call, false);
   const bool push = rule == Rule::kPushforward, complete = call.Flag("complete");

@@ -1,15 +1,16 @@
-// Which negligible columns the derivative skips. _engines/skips.py gives the reasons.
+// The pivot mask: which negligible columns the derivative skips. _ops/qr/pivot_mask.py gives the
+// reasons.
 #pragma once
 
 #include "layout/matrix.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// Clears skip[j] for the negligible columns that can be divided by after all. N is a cell in the
-// lanes layout, and otherwise an element. Q̄ may be null. `scratch` has room for 3k numbers.
+// Clears skip[j] for the negligible columns that can be divided by after all. N is a packet in the
+// batched layout, and otherwise an element. Q̄ may be null. `scratch` has room for 3k numbers.
 template <class N, class R = RealOf<N>>
-JAXHEAP_NOINLINE void SpareColumns(View<const N> q, View<const N> r, View<const N> q_bar, int64_t m,
-                                   int64_t n, R* scratch, Mask<R>* skip) {
+JAXHEAP_NOINLINE void RefinePivotMask(View<const N> q, View<const N> r, View<const N> q_bar,
+                                      int64_t m, int64_t n, R* scratch, Mask<R>* skip) {
   const int64_t k = Min(m, n);
   const R root_eps = Sqrt(Splat<R>(std::numeric_limits<ScalarOf<R>>::epsilon()));
   R *const pivots = scratch, *const rows = pivots + k, *const sources = rows + k;
@@ -37,10 +38,10 @@ JAXHEAP_NOINLINE void SpareColumns(View<const N> q, View<const N> r, View<const 
     for (int64_t i = 0; q_bar.data && i < m; ++i)
       later_bars = Max(later_bars, Magnitude(q_bar(i, j)));
     const R least = Max(root_eps * later_rows, PowerOfTwo<R, -kLargestExponent<R> / 2>());
-    const Mask<R> hopeless =
+    const Mask<R> too_small =
         (pivots[j] < least) | (Magnitude(r(j, j)) < PowerOfTwo<R, -3 * kLargestExponent<R> / 4>());
-    const Mask<R> overwhelmed = 8 * root_eps * later_bars > pivots[j] * largest_bar;
-    skip[j] = skip[j] & (hopeless | (overwhelmed & (pivots[j] < root_eps * sources[j])));
+    const Mask<R> large_cotangent = 8 * root_eps * later_bars > pivots[j] * largest_bar;
+    skip[j] = skip[j] & (too_small | (large_cotangent & (pivots[j] < root_eps * sources[j])));
   }
 }
 

@@ -1,4 +1,4 @@
-// The derivative of the reduced QR. Below, k = min(m, n).
+// The derivative of qr. Below, k = min(m, n).
 #pragma once
 
 #include <cstdint>
@@ -8,14 +8,14 @@
 namespace jaxheap {
 
 // The tangents of the reduced factors from that of A.
-struct PushforwardProblem {
+struct QrPushforwardProblem {
   int64_t batch, m, n;
   const void *q, *r, *da;  // m × k, k × n, m × n
   void *dq, *dr;
 };
 
 // The cotangent of A from those of its reduced factors. One of these may be null, for zero.
-struct PullbackProblem {
+struct QrPullbackProblem {
   int64_t batch, m, n;
   const void *q, *q_bar;  // m × k
   const void *r, *r_bar;  // k × n
@@ -23,7 +23,7 @@ struct PullbackProblem {
 };
 
 // How the phases of diag(R), and the extra columns Q₂ of the complete Q, move with an A that has
-// m ≥ n. The pushforward reads `a_motion` and writes the other two; the pullback does the reverse.
+// m ≥ n. The pushforward reads `da` and writes the other two; the pullback does the reverse.
 struct GaugeProblem {
   int64_t batch, m, n;
   Rule rule;
@@ -31,9 +31,9 @@ struct GaugeProblem {
   const char* kinds;
   const void* a;      // m × n
   const void* still;  // 1 × 1: unless it is zero, nothing moves
-  void* a_motion;     // m × n
-  void* rates;        // 1 × n, real
-  void* q2_motion;    // m × Extra(), or null
+  void* da;           // m × n
+  void* dphases;      // 1 × n, real
+  void* dq2;          // m × Extra(), or null
   // Q·Y may stand in for Q₂. The first n rows of Y must be zero.
   int64_t y_columns = 0;
   const void* y = nullptr;  // m × y_columns

@@ -11,7 +11,7 @@ template <class E>
 ScaledInverse<E> InverseForDerivative(View<const E> q, View<const E> r, View<const E> q_bar,
                                       int64_t m, int64_t n, const Pool& pool) {
   return {r, Min(m, n), m, pool, [&](RealOf<E>* scratch, bool* skip) {
-            SpareColumns<E>(q, r, q_bar, m, n, scratch, skip);
+            RefinePivotMask<E>(q, r, q_bar, m, n, scratch, skip);
           }};
 }
 

@@ -1,4 +1,4 @@
-// small/complement.h for one large matrix. Only the factors with k rows or columns are repacked.
+// batched_complement.h for one large matrix. Only the factors with k rows or columns are repacked.
 #pragma once
 
 #include "blas/gemm.h"
@@ -7,7 +7,7 @@
 namespace jaxheap::JAXHEAP_ISA {
 
 template <class E>
-void LargeComplement(const ComplementProblem& p, int64_t index, const Pool& pool) {
+void SingleComplement(const ComplementProblem& p, int64_t index, const Pool& pool) {
   const int64_t m = p.m, k = p.k, extra = m - k;
   const View<const E> q(static_cast<const E*>(p.q) + index * m * m, m, 1);
   const View<E> whole(static_cast<E*>(p.whole) + index * m * m, m, 1);
@@ -21,24 +21,24 @@ void LargeComplement(const ComplementProblem& p, int64_t index, const Pool& pool
     for (int64_t i = 0; i < m; ++i) std::memcpy(&to(i, 0), &from(i, 0), columns * sizeof(E));
   };
   // C = AB, C += AB or C −= AB, by `sign`, and with A conjugated on request.
-  auto multiply = [&](View<E> c, int sign, View<const E> a, bool conjugate, View<const E> b,
-                      int64_t rows, int64_t columns, int64_t depth) JAXHEAP_NOINLINE {
-    Multiply<E>(c, sign != 0, rows, {a, Shape::kFull, sign < 0, conjugate},
-                {b, depth, columns, Shape::kFull, pool}, pool);
+  auto gemm = [&](View<E> c, int sign, View<const E> a, bool conjugate, View<const E> b,
+                  int64_t rows, int64_t columns, int64_t depth) JAXHEAP_NOINLINE {
+    Gemm<E>(c, sign != 0, rows, {a, Shape::kFull, sign < 0, conjugate},
+            {b, depth, columns, Shape::kFull, pool}, pool);
   };
 
   if (p.rule == Rule::kPushforward) {
     copy(first, whole, k), copy(second, whole.From(0, k), extra);
-    multiply(overlap, 0, second.Transposed(), true, q, extra, k, m);
-    multiply(overlap, 1, q.From(0, k).Transposed(), true, first, extra, k, m);
+    gemm(overlap, 0, second.Transposed(), true, q, extra, k, m);
+    gemm(overlap, 1, q.From(0, k).Transposed(), true, first, extra, k, m);
     conjugate_overlap();
-    multiply(whole.From(0, k), -1, q, false, overlap.Transposed(), m, extra, k);
+    gemm(whole.From(0, k), -1, q, false, overlap.Transposed(), m, extra, k);
   } else {
     copy(whole, first, k), copy(whole.From(0, k), second, extra);
-    multiply(overlap, 0, second.Transposed(), false, q, extra, k, m);
-    multiply(second, -1, q, true, overlap.Transposed(), m, extra, k);
+    gemm(overlap, 0, second.Transposed(), false, q, extra, k, m);
+    gemm(second, -1, q, true, overlap.Transposed(), m, extra, k);
     conjugate_overlap();
-    multiply(first, -1, q.From(0, k), true, overlap, m, k, extra);
+    gemm(first, -1, q.From(0, k), true, overlap, m, k, extra);
   }
 }
 

@@ -1,4 +1,4 @@
-// The backward pass of one larger matrix, as matrix products. small/pullback.h has the formula.
+// The backward pass of one larger matrix, as matrix products. batched_pullback.h has the formula.
 #pragma once
 
 #include "givens/phase_apply.h"
@@ -9,20 +9,21 @@ namespace jaxheap::JAXHEAP_ISA {
 
 // Adds (N − B)R⁻ᵀ to t, which holds R̄, or NR⁻ᵀ unless `tall`. Q̄ may be null.
 template <class E>
-void AddTurn(const PullbackProblem& p, int64_t index, bool tall, const ScaledInverse<E>& inverse,
-             const RightFactor<E>& divisor, View<E> t, const Pool& pool) {
+void AddSkewTerm(const QrPullbackProblem& p, int64_t index, bool tall,
+                 const ScaledInverse<E>& inverse, const RightFactor<E>& packed_inverse, View<E> t,
+                 const Pool& pool) {
   const int64_t m = p.m, n = p.n, k = Min(m, n);
   const View<const E> q = MatrixIn<E>(p.q, index, m, k), q_bar = MatrixIn<E>(p.q_bar, index, m, k);
   const View<const E> r = MatrixIn<E>(p.r, index, k, n);
   const Array<E> product(k, k), b(tall ? k : 0, k);
 
   // product = M, and then N or N − B.
-  if (p.q_bar) Correlate<E>(product, q, false, q_bar, m, k, k, pool);
+  if (p.q_bar) GemmTransposed<E>(product, q, false, q_bar, m, k, k, pool);
   if (tall) std::memcpy(b.data, product.data, k * k * sizeof(E));
   if (p.r_bar)
-    Multiply<E>(product, p.q_bar != nullptr, k,
-                {t, inverse.deficient() ? Shape::kFull : Shape::kUpper, /*negate=*/true},
-                {r.Transposed(), n, k, Shape::kLower, pool}, pool);
+    Gemm<E>(product, p.q_bar != nullptr, k,
+            {t, inverse.deficient() ? Shape::kFull : Shape::kUpper, /*negate=*/true},
+            {r.Transposed(), n, k, Shape::kLower, pool}, pool);
   ForEachBelowDiagonal(k, pool, [&product](int64_t i, int64_t j) JAXHEAP_LAMBDA {
     FoldIntoLower(product(i, j), product(j, i));
   });
@@ -34,26 +35,27 @@ void AddTurn(const PullbackProblem& p, int64_t index, bool tall, const ScaledInv
   // Ā's memory is free, unless it may hold a Q̄ that is still needed.
   const View<E> quotient =
       tall ? View<E>(b) : View<E>(static_cast<E*>(p.a_bar) + index * m * n, n, 1);
-  ForEachRowBlock<E>(
-      k, ProductCycles<E>(k, k, k / 4), pool,
-      [&](const Multiplier<E>& multiplier, int64_t top, int64_t bottom) {
-        multiplier.Run(quotient, false, {product, tall ? Shape::kFull : Shape::kLower}, divisor,
-                       top, bottom);
-        for (int64_t i = top; i < bottom; ++i) {
-          inverse.template ScaleRow</*kAdd=*/true>(&quotient(i, 0), &t(i, 0), 0, tall ? k : i + 1);
-        }
-      });
+  ForEachRowBlock<E>(k, GemmCycles<E>(k, k, k / 4), pool,
+                     [&](const BlockGemm<E>& gemm, int64_t top, int64_t bottom) {
+                       gemm.Run(quotient, false, {product, tall ? Shape::kFull : Shape::kLower},
+                                packed_inverse, top, bottom);
+                       for (int64_t i = top; i < bottom; ++i) {
+                         inverse.template ScaleRow</*kAdd=*/true>(&quotient(i, 0), &t(i, 0), 0,
+                                                                  tall ? k : i + 1);
+                       }
+                     });
 }
 
 template <class E>
-void LargePullback(const PullbackProblem& p, int64_t index, const Pool& pool) {
+void SingleQrPullback(const QrPullbackProblem& p, int64_t index, const Pool& pool) {
   const int64_t m = p.m, n = p.n, k = Min(m, n);
   const View<const E> q = MatrixIn<E>(p.q, index, m, k), q_bar = MatrixIn<E>(p.q_bar, index, m, k);
   const View<const E> r = MatrixIn<E>(p.r, index, k, n), r_bar = MatrixIn<E>(p.r_bar, index, k, n);
   const View<E> a_bar(static_cast<E*>(p.a_bar) + index * m * n, n, 1);
   const bool tall = p.q_bar && m > k;
   ScaledInverse<E> inverse = InverseForDerivative(q, r, q_bar, m, n, pool);
-  const RightFactor<E> divisor(inverse.unit_inverse().Transposed(), k, k, Shape::kLower, pool);
+  const RightFactor<E> packed_inverse(inverse.unit_inverse().Transposed(), k, k, Shape::kLower,
+                                      pool);
   inverse.ForgetUnitInverse();
 
   // t = R̄, on the entries of R that can move.
@@ -63,22 +65,20 @@ void LargePullback(const PullbackProblem& p, int64_t index, const Pool& pool) {
     std::memset(&t(i, 0), 0, first * sizeof(E));
     if (p.r_bar) std::memcpy(&t(i, first), &r_bar(i, first), (n - first) * sizeof(E));
   }
-  AddTurn<E>(p, index, tall, inverse, divisor, t, pool);
+  AddSkewTerm<E>(p, index, tall, inverse, packed_inverse, t, pool);
 
   // Ā = Q̄R⁻ᵀ + conj(Q) t
   const RightFactor<E> packed_t(t, k, n, tall || p.r_bar ? Shape::kFull : Shape::kLower, pool);
-  ForEachRowBlock<E>(m, ProductCycles<E>(m, n, k), pool,
-                     [&](const Multiplier<E>& multiplier, int64_t top, int64_t bottom) {
-                       if (tall) {
-                         const Array<E> quotient(bottom - top, k);
-                         multiplier.Run(quotient, false, {q_bar.From(top, 0)}, divisor, 0,
-                                        bottom - top);
-                         for (int64_t i = top; i < bottom; ++i)
-                           inverse.ScaleRow(&quotient(i - top, 0), &a_bar(i, 0), 0, k);
-                       }
-                       multiplier.Run(a_bar, tall, {q, Shape::kFull, false, /*conjugate=*/true},
-                                      packed_t, top, bottom);
-                     });
+  ForEachRowBlock<E>(
+      m, GemmCycles<E>(m, n, k), pool, [&](const BlockGemm<E>& gemm, int64_t top, int64_t bottom) {
+        if (tall) {
+          const Array<E> quotient(bottom - top, k);
+          gemm.Run(quotient, false, {q_bar.From(top, 0)}, packed_inverse, 0, bottom - top);
+          for (int64_t i = top; i < bottom; ++i)
+            inverse.ScaleRow(&quotient(i - top, 0), &a_bar(i, 0), 0, k);
+        }
+        gemm.Run(a_bar, tall, {q, Shape::kFull, false, /*conjugate=*/true}, packed_t, top, bottom);
+      });
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA

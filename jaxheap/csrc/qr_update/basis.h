@@ -1,4 +1,4 @@
-// The Q of a RefactorProblem: extending it to span U, and rotating its columns.
+// The Q of a QrUpdateProblem: extending it to span U, and rotating its columns.
 //
 // Both work down the columns, so a matrix that is alone is read by panels of rows, with one row in
 // each lane. Sums go panel by panel and then pairwise, whatever the number of threads.
@@ -24,11 +24,11 @@ template <class N>
 class Basis : Rows<N> {
  public:
   using Base = Rows<N>;
-  using typename Base::Cell;
+  using typename Base::Packet;
   using typename Base::R;
 
   // Column size() of the basis is zero, for a row of R that has no partner.
-  Basis(Arena& arena, const RefactorProblem& problem)
+  Basis(Arena& arena, const QrUpdateProblem& problem)
       : p_(problem),
         height_(Base::Width(p_.m)),
         task_height_(kPanel * Max<int64_t>(1, Min<int64_t>(128, 4096 / p_.k) / kPanel)),
@@ -75,28 +75,28 @@ class Basis : Rows<N> {
   }
 
  private:
-  using V = RealOf<Cell>;
-  static constexpr int64_t kPanel = !Base::kAlone ? 32 : kIsComplex<N> ? 4 : 8;  // in cells
+  using V = RealOf<Packet>;
+  static constexpr int64_t kPanel = !Base::kAlone ? 32 : kIsComplex<N> ? 4 : 8;  // in packets
 
   struct Scratch {
-    Matrix<Cell> panel, kept;
-    Cell* sums;
-    Scratch(Arena& arena, const RefactorProblem& p, int64_t height)
-        : panel(arena.TakeMatrix<Cell>(height, p.k)),
-          kept(p.first() == 0 && p.keep == p.k ? panel : arena.TakeMatrix<Cell>(height, p.keep)),
-          sums(arena.Take<Cell>(p.size() + 1)) {}
+    Matrix<Packet> panel, kept;
+    Packet* sums;
+    Scratch(Arena& arena, const QrUpdateProblem& p, int64_t height)
+        : panel(arena.TakeMatrix<Packet>(height, p.k)),
+          kept(p.first() == 0 && p.keep == p.k ? panel : arena.TakeMatrix<Packet>(height, p.keep)),
+          sums(arena.Take<Packet>(p.size() + 1)) {}
   };
 
   struct Job {
     enum { kProject, kWeigh, kRotate } kind;
-    Cell* x;
+    Packet* x;
     int64_t count;  // of columns, or of rotations
     bool subtract, gather;
     const RowRotation<N>* rotations;
   };
 
   // Takes Q·known from x if `subtract`, and then makes Qᴴx known if `gather`. Returns |x|².
-  R Project(Cell* x, int64_t count, bool subtract, bool gather) {
+  R Project(Packet* x, int64_t count, bool subtract, bool gather) {
     Run({Job::kProject, x, count, subtract, gather, nullptr}, 10.0 * count);
     for (int64_t step = 1; step < sums_.rows; step *= 2) {
       for (int64_t i = 0; i + step < sums_.rows; i += 2 * step) {
@@ -109,20 +109,20 @@ class Basis : Rows<N> {
 
   // Gram–Schmidt twice, which is enough (Daniel, Gragg, Kaufman and Stewart 1976): if the second
   // round takes half of what was left, that was rounding error. Returns the norm of the rest, or 0.
-  JAXHEAP_NOINLINE R Orthogonalise(Cell* x, int64_t count, N* coordinates) {
-    R energies[3];
+  JAXHEAP_NOINLINE R Orthogonalise(Packet* x, int64_t count, N* coordinates) {
+    R norms2[3];
     for (int round = 0; round < 3; ++round) {
-      energies[round] = Project(x, count, round > 0, round < 2);
+      norms2[round] = Project(x, count, round > 0, round < 2);
       for (int64_t j = 0; coordinates && round < 2 && j < count; ++j) {
         coordinates[j] = Plus(coordinates[j], known_[j]);
       }
     }
-    const R least = Max(energies[1] / 2, PowerOfTwo<R, -3 * kFractionBits<R>>());
-    return energies[2] <= least ? R() : Sqrt(energies[2]);
+    const R least = Max(norms2[1] / 2, PowerOfTwo<R, -3 * kFractionBits<R>>());
+    return norms2[2] <= least ? R() : Sqrt(norms2[2]);
   }
 
-  // The column of the identity at the shortest row of Q. At least 1/m of its energy is new.
-  void FarthestAxis(int64_t count, Cell* x) {
+  // The column of the identity at the shortest row of Q. At least 1/m of its squared length is new.
+  void FarthestAxis(int64_t count, Packet* x) {
     Run({Job::kWeigh, x, count, false, false, nullptr}, 4.0 * count);
     R least = Re(GetEntry<N>(x, 0));
     for (int64_t i = 1; i < p_.m; ++i) least = Min(least, Re(GetEntry<N>(x, i)));
@@ -134,7 +134,7 @@ class Basis : Rows<N> {
     Pad(x, N());
   }
 
-  R Largest(const Cell* x) const {
+  R Largest(const Packet* x) const {
     V largest = V();
     for (int64_t c = 0; c < height_; ++c) largest = Max(largest, Magnitude(x[c]));
     if constexpr (Base::kAlone) {
@@ -144,11 +144,11 @@ class Basis : Rows<N> {
     }
   }
 
-  void Pad(Cell* x, N value) const {
+  void Pad(Packet* x, N value) const {
     for (int64_t i = p_.m; i < height_ * Base::kSpan; ++i) SetEntry(x, i, value);
   }
 
-  // `cycles` are for one cell's rows of a real matrix.
+  // `cycles` are for one packet's rows of a real matrix.
   JAXHEAP_NOINLINE void Run(const Job& job, [[maybe_unused]] double cycles) {
     const int64_t tasks = CeilDiv(height_, task_height_);
     if constexpr (Base::kAlone) {
@@ -163,11 +163,11 @@ class Basis : Rows<N> {
   }
 
   JAXHEAP_NOINLINE void Task(const Job& job, int64_t task, const Scratch& scratch) const {
-    if (job.kind == Job::kProject) std::fill_n(scratch.sums, job.count + 1, Cell());
+    if (job.kind == Job::kProject) std::fill_n(scratch.sums, job.count + 1, Packet());
     const int64_t end = Min(height_, (task + 1) * task_height_);
     for (int64_t top = task * task_height_; top < end; top += kPanel) {
       const int64_t height = Min(kPanel, end - top), at = Base::kAlone ? 0 : top;
-      const Matrix<Cell> panel = scratch.panel.Rows(at, height);
+      const Matrix<Packet> panel = scratch.panel.Rows(at, height);
       for (int64_t c = 0; Base::kAlone && c < height; ++c) {
         LoadGroup(p_.q, RowsAt(top + c), panel.Rows(c, 1));
       }
@@ -180,56 +180,58 @@ class Basis : Rows<N> {
     }
   }
 
-  JAXHEAP_INLINE Group RowsAt(int64_t cell) const {
-    return {group_.first * p_.m + cell * Base::kSpan, Min(Base::kSpan, p_.m - cell * Base::kSpan)};
+  JAXHEAP_INLINE Group RowsAt(int64_t packet) const {
+    return {group_.first * p_.m + packet * Base::kSpan,
+            Min(Base::kSpan, p_.m - packet * Base::kSpan)};
   }
 
-  JAXHEAP_INLINE Matrix<Cell> Column(Matrix<Cell> panel, int64_t top, int64_t j) const {
-    if (j < p_.k) return panel.Cells(j, 1);
+  JAXHEAP_INLINE Matrix<Packet> Column(Matrix<Packet> panel, int64_t top, int64_t j) const {
+    if (j < p_.k) return panel.Packets(j, 1);
     return {(j < p_.size() ? u_[j - p_.k] : spare_[0]) + top, panel.rows, 1, 1};
   }
 
-  JAXHEAP_INLINE void ProjectPanel(const Job& job, Matrix<Cell> panel, int64_t top,
-                                   Cell* sums) const {
-    Cell* x = job.x + top;
+  JAXHEAP_INLINE void ProjectPanel(const Job& job, Matrix<Packet> panel, int64_t top,
+                                   Packet* sums) const {
+    Packet* x = job.x + top;
     for (int64_t j = 0; job.subtract && j < job.count; ++j) {
-      const Matrix<Cell> column = Column(panel, top, j);
-      Cell factor = Broadcast<Cell>(known_[j]);
+      const Matrix<Packet> column = Column(panel, top, j);
+      Packet factor = Broadcast<Packet>(known_[j]);
       for (int64_t c = 0; c < panel.rows; ++c) x[c] = MulAdd<true>(factor, *column[c], x[c]);
     }
     if (top + panel.rows == height_) Pad(job.x, N());
     for (int64_t j = job.gather ? 0 : job.count; j <= job.count; ++j) {
-      const auto column = j < job.count ? Column(panel, top, j) : Matrix<Cell>{x, panel.rows, 1, 1};
-      Cell sum = Cell();
+      const auto column =
+          j < job.count ? Column(panel, top, j) : Matrix<Packet>{x, panel.rows, 1, 1};
+      Packet sum = Packet();
       for (int64_t c = 0; c < panel.rows; ++c) sum = MulAdd<false, true>(*column[c], x[c], sum);
       sums[j] = Plus(sums[j], sum);
     }
   }
 
-  JAXHEAP_INLINE void WeighPanel(const Job& job, Matrix<Cell> panel, int64_t top) const {
+  JAXHEAP_INLINE void WeighPanel(const Job& job, Matrix<Packet> panel, int64_t top) const {
     for (int64_t c = 0; c < panel.rows; ++c) {
-      V energy = V();
-      for (int64_t j = 0; j < job.count; ++j) energy += Energy(*Column(panel, top, j)[c]);
-      job.x[top + c] = FromReal<Cell>(energy);
+      V norm2 = V();
+      for (int64_t j = 0; j < job.count; ++j) norm2 += Abs2(*Column(panel, top, j)[c]);
+      job.x[top + c] = FromReal<Packet>(norm2);
     }
   }
 
-  JAXHEAP_INLINE void RotatePanel(const Job& job, Matrix<Cell> panel, int64_t top,
-                                  Matrix<Cell> kept) const {
+  JAXHEAP_INLINE void RotatePanel(const Job& job, Matrix<Packet> panel, int64_t top,
+                                  Matrix<Packet> kept) const {
     for (const RowRotation<N>* next = job.rotations; next < job.rotations + job.count; ++next) {
-      const Matrix<Cell> xs = Column(panel, top, next->first);
-      const Matrix<Cell> ys = Column(panel, top, next->second);
+      const Matrix<Packet> xs = Column(panel, top, next->first);
+      const Matrix<Packet> ys = Column(panel, top, next->second);
       Rotation<N> conjugate{Conj(next->rotation.cosine), Conj(next->rotation.sine)};
-      auto rotation = conjugate.template Spread<Cell>();
+      auto rotation = conjugate.template Spread<Packet>();
       for (int64_t c = 0; c < panel.rows; ++c) {
-        Cell x = *xs[c], y = *ys[c];
+        Packet x = *xs[c], y = *ys[c];
         rotation.Apply(x, y);
         *xs[c] = x;
         *ys[c] = y;
       }
     }
     for (int64_t j = 0; kept.data != panel.data && j < p_.keep; ++j) {
-      const Matrix<Cell> column = Column(panel, top, p_.first() + j);
+      const Matrix<Packet> column = Column(panel, top, p_.first() + j);
       for (int64_t c = 0; c < panel.rows; ++c) kept[c][j] = *column[c];
     }
     for (int64_t c = 0; Base::kAlone && c < panel.rows; ++c) {
@@ -237,9 +239,9 @@ class Basis : Rows<N> {
     }
   }
 
-  const RefactorProblem p_;
-  const int64_t height_, task_height_;  // in cells
-  const Matrix<Cell> u_, spare_;
+  const QrUpdateProblem p_;
+  const int64_t height_, task_height_;  // in packets
+  const Matrix<Packet> u_, spare_;
   const Matrix<N> sums_;  // a row for each task
   N* const known_;
   const Scratch own_;

@@ -1,35 +1,37 @@
-// Restoring a factorisation after a change of rank p. _engines/refactor.py gives the method.
+// qr_update: restoring a factorisation after a change of rank p. _ops/update/hessenberg.py gives
+// the method.
 #pragma once
 
 #include "qr_update/basis.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// The rows of R, from the cell where each can first hold something, and then a row of zeros like
+// The rows of R, from the packet where each can first hold something, and then a row of zeros like
 // the last column of the basis. A matrix that is alone comes and goes row by row, while each is in
 // cache.
 template <class N>
 class Band : Rows<N> {
  public:
   using Base = Rows<N>;
-  using typename Base::Cell;
+  using typename Base::Packet;
 
-  Band(Arena& arena, const RefactorProblem& problem)
+  Band(Arena& arena, const QrUpdateProblem& problem)
       : p_(problem), width_(Base::Width(p_.n)), starts_(arena.Take<int64_t>(p_.size() + 1)) {
-    int64_t cells = 0;
+    int64_t packets = 0;
     for (int64_t i = 0; i <= p_.size(); ++i) {
-      if (starts_) starts_[i] = cells - FirstCell(i);
-      cells += width_ - FirstCell(i);
+      if (starts_) starts_[i] = packets - FirstPacket(i);
+      packets += width_ - FirstPacket(i);
     }
-    data_ = arena.Take<Cell>(cells);
+    data_ = arena.Take<Packet>(packets);
   }
 
   int64_t width() const { return width_; }
-  JAXHEAP_INLINE Cell* operator[](int64_t i) const { return data_ + starts_[i]; }
+  JAXHEAP_INLINE Packet* operator[](int64_t i) const { return data_ + starts_[i]; }
 
   void Open(Group group) {
     group_ = group;
-    if constexpr (!Base::kAlone) LoadGroup(p_.r, group, Matrix<Cell>{data_, p_.k, width_, width_});
+    if constexpr (!Base::kAlone)
+      LoadGroup(p_.r, group, Matrix<Packet>{data_, p_.k, width_, width_});
     Fetch(p_.size());
   }
 
@@ -41,7 +43,7 @@ class Band : Rows<N> {
       const N* from = static_cast<const N*>(p_.r) + group_.first * p_.k * p_.n;
       if (i < p_.k) Base::LoadRow(from + i * p_.n, first, p_.n, (*this)[i]);
     }
-    Base::ClearBefore(first, (*this)[i], FirstCell(i));
+    Base::ClearBefore(first, (*this)[i], FirstPacket(i));
   }
 
   // Call it for each row j of the new R, in order, once that is final.
@@ -55,26 +57,26 @@ class Band : Rows<N> {
   }
 
  private:
-  int64_t FirstCell(int64_t i) const {
+  int64_t FirstPacket(int64_t i) const {
     if (!Base::kAlone || i == p_.size()) return 0;
-    return Base::CellAt(Min(Max<int64_t>(i - p_.p, 0), p_.n));
+    return Base::PacketAt(Min(Max<int64_t>(i - p_.p, 0), p_.n));
   }
 
-  const RefactorProblem p_;
+  const QrUpdateProblem p_;
   const int64_t width_;
   int64_t* const starts_;
-  Cell* data_;
+  Packet* data_;
   Group group_{};
 };
 
 template <class N>
-class Refactor : Rows<N> {
+class QrUpdate : Rows<N> {
  public:
   using Base = Rows<N>;
-  using typename Base::Cell;
+  using typename Base::Packet;
   using typename Base::R;
 
-  Refactor(Arena& arena, const RefactorProblem& problem)
+  QrUpdate(Arena& arena, const QrUpdateProblem& problem)
       : p_(problem),
         size_(p_.size()),
         basis_(arena, p_),
@@ -124,21 +126,21 @@ class Refactor : Rows<N> {
   JAXHEAP_NOINLINE Rotation<N> Annihilate(N& heap, N q, int64_t first, int64_t second,
                                           int64_t column) {
     R norm;
-    Rotation<N> rotation = RotationOf(heap, q, norm);
+    Rotation<N> rotation = GenerateRotation(heap, q, norm);
     heap = FromReal<N>(norm);
     const R distance = Magnitude(rotation.sine) + Magnitude(Minus(rotation.cosine, One<N>()));
     if (!Any(distance != R())) return rotation;
-    const int64_t cell = Min(Base::CellAt(column), r_.width());
-    RotateRows(rotation, r_[first] + cell, r_[second] + cell, r_.width() - cell);
+    const int64_t packet = Min(Base::PacketAt(column), r_.width());
+    RotateRows(rotation, r_[first] + packet, r_[second] + packet, r_.width() - packet);
     rotations_[count_++] = {rotation, first, second};
     return rotation;
   }
 
-  const RefactorProblem p_;
+  const QrUpdateProblem p_;
   const int64_t size_;
   Basis<N> basis_;
   Band<N> r_;
-  const Matrix<Cell> vh_;
+  const Matrix<Packet> vh_;
   const Matrix<N> w_;  // a row of coordinates for each column of U
   RowRotation<N>* const rotations_;
   int64_t count_ = 0;

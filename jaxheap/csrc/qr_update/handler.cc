@@ -1,4 +1,4 @@
-// The handler that restores a factorisation after a change of low rank.
+// The handler of qr_update.
 
 #include "ffi/call.h"
 #include "qr_update/problem.h"
@@ -18,7 +18,7 @@ JAXHEAP_HANDLER(refactor) {
   const int64_t p = call.Integer("p"), keep = call.Integer("keep");
   Require(k <= m, "Q must not be wide");
   Require(0 < p && p <= m, "the change must have a rank from 1 to the rows of Q");
-  const RefactorProblem problem{call.Batch(),
+  const QrUpdateProblem problem{call.Batch(),
                                 m,
                                 k,
                                 n,

@@ -11,7 +11,7 @@ enum class Change {
   kBand,    // QR itself, for an R with p diagonals below its own
 };
 
-struct RefactorProblem {
+struct QrUpdateProblem {
   int64_t batch, m, k, n, p;
   Change change;
   int64_t keep;    // the columns of the new Q: size() − first(), or at least n

@@ -1,4 +1,4 @@
-// The handlers that add rows to a triangle or take them out, and those of the derivative.
+// The handlers of r_update and its derivative.
 
 #include "ffi/call.h"
 #include "r_update/problem.h"
@@ -6,8 +6,8 @@
 namespace jaxheap {
 namespace {
 
-// From the operands (r, rows, result, turns, loose, skip).
-AbsorbDerivative PoseDerivative(const Call& call) {
+// From the operands (r, rows, result, rotations, loose, skip).
+RUpdatePoint PoseDerivative(const Call& call) {
   const int64_t n = call.Columns(0), k = call.Rows(1);
   return {call.Batch(),
           n,
@@ -23,30 +23,30 @@ AbsorbDerivative PoseDerivative(const Call& call) {
 
 }  // namespace
 
-// (r, rows) -> result, and the turns if `record`
+// (r, rows) -> result, and the rotations if `record`
 JAXHEAP_HANDLER(absorb) {
   const bool record = call.Flag("record");
   call.RequireCounts(2, 1 + record);
   const int64_t n = call.Columns(0), k = call.Rows(1);
-  call.Run(AbsorbProblem{call.Batch(), n, k, call.Flag("downdate"), call.Input(0, n, n),
-                         call.Input(1, k, n), call.Output(0, n, n),
-                         record ? call.Output(1, n, 2 * k + 1) : nullptr});
+  call.Run(RUpdateProblem{call.Batch(), n, k, call.Flag("downdate"), call.Input(0, n, n),
+                          call.Input(1, k, n), call.Output(0, n, n),
+                          record ? call.Output(1, n, 2 * k + 1) : nullptr});
 }
 
 // (…, r_dot, rows_dot) -> result_dot
 JAXHEAP_HANDLER(absorb_pushforward) {
   call.RequireCounts(8, 1);
-  const AbsorbDerivative p = PoseDerivative(call);
-  call.Run(AbsorbPushforwardProblem{p, call.Input(6, p.n, p.n), call.Input(7, p.k, p.n),
-                                    call.Output(0, p.n, p.n)});
+  const RUpdatePoint p = PoseDerivative(call);
+  call.Run(RUpdatePushforwardProblem{p, call.Input(6, p.n, p.n), call.Input(7, p.k, p.n),
+                                     call.Output(0, p.n, p.n)});
 }
 
 // (…, result_bar) -> (r_bar, rows_bar)
 JAXHEAP_HANDLER(absorb_pullback) {
   call.RequireCounts(7, 2);
-  const AbsorbDerivative p = PoseDerivative(call);
-  call.Run(AbsorbPullbackProblem{p, call.Input(6, p.n, p.n), call.Output(0, p.n, p.n),
-                                 call.Output(1, p.k, p.n)});
+  const RUpdatePoint p = PoseDerivative(call);
+  call.Run(RUpdatePullbackProblem{p, call.Input(6, p.n, p.n), call.Output(0, p.n, p.n),
+                                  call.Output(1, p.k, p.n)});
 }
 
 }  // namespace jaxheap

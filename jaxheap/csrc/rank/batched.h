@@ -1,4 +1,4 @@
-// Which columns of R are negligible, in the lanes layout. negligible_columns in _engines/rank.py
+// Which columns of R are negligible, in the batched layout. negligible_columns in _ops/rank.py
 // gives the reasons: scaled to unit columns, R has a tiny diagonal entry there, or R⁻¹ a long
 // column.
 #pragma once
@@ -17,23 +17,25 @@ struct RankLimits {
   explicit RankLimits(int64_t rows) {
     constexpr T kEpsilon = std::numeric_limits<T>::epsilon(), kMost = 24;
     const T noise = 2 + Sqrt(static_cast<T>(rows)) / 2;
-    diagonal = Energy(kEpsilon * Min(noise + static_cast<T>(rows) / 4, kMost));
-    inverse = 1 / Energy(kEpsilon * Min(noise, kMost));
+    diagonal = Abs2(kEpsilon * Min(noise + static_cast<T>(rows) / 4, kMost));
+    inverse = 1 / Abs2(kEpsilon * Min(noise, kMost));
   }
 };
 
-template <class Cell>
+template <class Packet>
 class RankTest {
  public:
-  using V = RealOf<Cell>;
+  using V = RealOf<Packet>;
 
   RankTest(Arena& arena, int64_t k)
-      : k_(k), reciprocals_(arena.Take<Reciprocal<Cell>>(k)), negligible_(arena.Take<Mask<V>>(k)) {}
+      : k_(k),
+        reciprocals_(arena.Take<Reciprocal<Packet>>(k)),
+        negligible_(arena.Take<Mask<V>>(k)) {}
 
   // For the R of a matrix with this many rows, finds the negligible columns. Returns the lanes that
   // have any. `lower` and `inverse` are k × k scratch; the second may be r itself.
-  JAXHEAP_INLINE Mask<V> Run(Matrix<Cell> r, int64_t rows, Matrix<Cell> lower,
-                             Matrix<Cell> inverse) {
+  JAXHEAP_INLINE Mask<V> Run(Matrix<Packet> r, int64_t rows, Matrix<Packet> lower,
+                             Matrix<Packet> inverse) {
     Mask<V> deficient = {};
     const RankLimits<ScalarOf<V>> limits(rows);
     if (ClearlyFullRank(r, limits.diagonal)) {
@@ -42,26 +44,26 @@ class RankTest {
     }
     // Row j of `lower` is column j of −R, scaled to unit length.
     for (int64_t j = 0; j < k_; ++j) {
-      V largest = V(), energy = V();
+      V largest = V(), norm2 = V();
       for (int64_t l = 0; l <= j; ++l) largest = Max(largest, Magnitude(r[l][j]));
       const V scale = ScaleOf(largest).inverse;
       for (int64_t l = 0; l <= j; ++l) {
         lower[j][l] = Times(r[l][j], scale);
-        energy += Energy(lower[j][l]);
+        norm2 += Abs2(lower[j][l]);
       }
-      const Mask<V> tiny = negligible_[j] = Energy(lower[j][j]) <= limits.diagonal * energy;
-      const V length = Sqrt(energy), factor = tiny ? V() : -1 / length;
-      reciprocals_[j] = {Select(tiny, One<Cell>(), Inverse(lower[j][j])),
+      const Mask<V> tiny = negligible_[j] = Abs2(lower[j][j]) <= limits.diagonal * norm2;
+      const V length = Sqrt(norm2), factor = tiny ? V() : -1 / length;
+      reciprocals_[j] = {Select(tiny, One<Packet>(), Inverse(lower[j][j])),
                          tiny ? Splat<V>(1) : length};
       for (int64_t l = 0; l < j; ++l) lower[j][l] = Times(lower[j][l], factor);
     }
     inverse.Clear();
-    for (int64_t j = 0; j < k_; ++j) inverse[j][j] = One<Cell>();
-    DivideByLower<Cell>(inverse, k_, lower, k_, reciprocals_, /*y_is_lower=*/true);
+    for (int64_t j = 0; j < k_; ++j) inverse[j][j] = One<Packet>();
+    TrsmRightLower<Packet>(inverse, k_, lower, k_, reciprocals_, /*y_is_lower=*/true);
     for (int64_t j = 0; j < k_; ++j) {
-      V energy = V();
-      for (int64_t l = 0; l <= j; ++l) energy += Energy(inverse[j][l]);
-      negligible_[j] |= ~(energy < limits.inverse);  // Overflow counts as long.
+      V norm2 = V();
+      for (int64_t l = 0; l <= j; ++l) norm2 += Abs2(inverse[j][l]);
+      negligible_[j] |= ~(norm2 < limits.inverse);  // Overflow counts as long.
       deficient |= negligible_[j];
     }
     return deficient;
@@ -72,13 +74,13 @@ class RankTest {
  private:
   // With unit columns, the least singular value exceeds |det| / √e. That settles most small
   // matrices without the inverse.
-  JAXHEAP_INLINE bool ClearlyFullRank(Matrix<Cell> r, ScalarOf<V> limit) const {
+  JAXHEAP_INLINE bool ClearlyFullRank(Matrix<Packet> r, ScalarOf<V> limit) const {
     V determinant = Splat<V>(1), least = determinant;  // both squared
     for (int64_t j = 0; j < k_; ++j) {
-      const V diagonal = Energy(r[j][j]);
-      V energy = diagonal;
-      for (int64_t l = 0; l < j; ++l) energy += Energy(r[l][j]);
-      determinant *= diagonal / energy;
+      const V diagonal = Abs2(r[j][j]);
+      V norm2 = diagonal;
+      for (int64_t l = 0; l < j; ++l) norm2 += Abs2(r[l][j]);
+      determinant *= diagonal / norm2;
       least = Min(least, diagonal);
     }
     // If a square was out of range, so is one of these.
@@ -86,29 +88,29 @@ class RankTest {
   }
 
   const int64_t k_;
-  Reciprocal<Cell>* const reciprocals_;
+  Reciprocal<Packet>* const reciprocals_;
   Mask<V>* const negligible_;
 };
 
-template <class Cell>
-class LanesSingular {
+template <class Packet>
+class BatchedRankDeficient {
  public:
-  LanesSingular(Arena& arena, const SingularProblem& problem)
+  BatchedRankDeficient(Arena& arena, const RankDeficientProblem& problem)
       : p_(problem),
-        r_(arena.TakeMatrix<Cell>(p_.k, p_.k)),
-        lower_(arena.TakeMatrix<Cell>(p_.k, p_.k)),
+        r_(arena.TakeMatrix<Packet>(p_.k, p_.k)),
+        lower_(arena.TakeMatrix<Packet>(p_.k, p_.k)),
         test_(arena, p_.k) {}
 
   void Run(Group group) {
     LoadGroup(p_.r, group, r_);
-    Cell result = Select(test_.Run(r_, p_.rows, lower_, r_), One<Cell>(), Cell());
-    StoreGroup(Matrix<Cell>{&result, 1, 1, 1}, group, p_.result);
+    Packet result = Select(test_.Run(r_, p_.rows, lower_, r_), One<Packet>(), Packet());
+    StoreGroup(Matrix<Packet>{&result, 1, 1, 1}, group, p_.result);
   }
 
  private:
-  const SingularProblem p_;
-  const Matrix<Cell> r_, lower_;
-  RankTest<Cell> test_;
+  const RankDeficientProblem p_;
+  const Matrix<Packet> r_, lower_;
+  RankTest<Packet> test_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

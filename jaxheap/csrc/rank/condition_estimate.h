@@ -1,4 +1,4 @@
-// A rank test in O(n²), for the derivatives of updates. _engines/dependence.py explains it.
+// A condition estimate in O(n²), for the derivatives of updates. _ops/rank.py explains it.
 #pragma once
 
 #include "ffi/threads.h"
@@ -8,19 +8,19 @@
 namespace jaxheap::JAXHEAP_ISA {
 
 template <class N>
-class Dependence : Rows<N> {
+class ConditionEstimate : Rows<N> {
  public:
   using Base = Rows<N>;
-  using typename Base::Cell;
+  using typename Base::Packet;
   using typename Base::R;
 
-  Dependence(Arena& arena, const DependenceProblem& problem)
+  ConditionEstimate(Arena& arena, const DependentColumnsProblem& problem)
       : p_(problem),
         r_(Base::Take(arena, p_.n, p_.n)),
         sums_(Base::Take(arena, kProbes, p_.n)),
         flags_(Base::Take(arena, 1, p_.n)),
         scales_(arena.Take<V>(r_.width)),
-        energies_(arena.Take<V>(r_.width)) {}
+        norms2_(arena.Take<V>(r_.width)) {}
 
   void Run(Group group, const Pool& = {}) {
     Base::Load(p_.r, group, p_.n, r_, 0);
@@ -29,26 +29,26 @@ class Dependence : Rows<N> {
     const R bound = Splat<R>(p_.tolerance * p_.tolerance);
     Mask<R> flagged = Mask<R>();
     for (int64_t j = 0; j < p_.n; ++j) {
-      const R energy = GetEntry<R>(energies_, j);
+      const R norm2 = GetEntry<R>(norms2_, j);
       R spread = R();
-      for (int i = 0; i < kProbes; ++i) spread += Energy(GetEntry<N>(sums_[i], j));
+      for (int i = 0; i < kProbes; ++i) spread += Abs2(GetEntry<N>(sums_[i], j));
       N pivot = GetEntry<N>(r_[j], j);
-      const Mask<R> dependent = Energy(pivot) <= bound * (energy + spread / kProbes);
+      const Mask<R> dependent = Abs2(pivot) <= bound * (norm2 + spread / kProbes);
       flagged = p_.onwards ? flagged | dependent : dependent;
       SetEntry(flags_[0], j, Select(flagged, One<N>(), N()));
       N inverse = Select(dependent, N(), Inverse(pivot));
-      const R length = Sqrt(energy);
+      const R length = Sqrt(norm2);
       for (int i = 0; i < kProbes; ++i) {
         N target = FromReal<N>(length * Splat<R>(Probe(kProbes * j + i)));
         N z = Mul(Minus(target, GetEntry<N>(sums_[i], j)), inverse);
-        Base::Add(z, r_[j], sums_[i], Base::CellAt(j + 1), r_.width);
+        Base::Add(z, r_[j], sums_[i], Base::PacketAt(j + 1), r_.width);
       }
     }
     Base::Store(flags_, p_.n, group, p_.flags);
   }
 
  private:
-  using V = RealOf<Cell>;
+  using V = RealOf<Packet>;
   static constexpr int kProbes = 4;
 
   // Uniform, with mean 0 and variance 1.
@@ -58,26 +58,26 @@ class Dependence : Rows<N> {
     return (static_cast<float>(hash >> 8) / (1 << 24) - 0.5f) * 3.4641016f;
   }
 
-  // Scales the columns to a largest entry of about 1, and sums their energies.
+  // Scales the columns to a largest entry of about 1, and sums their squares.
   void Equilibrate() {
     const int64_t width = r_.width;
-    for (int64_t c = 0; c < width; ++c) scales_[c] = energies_[c] = V();
+    for (int64_t c = 0; c < width; ++c) scales_[c] = norms2_[c] = V();
     for (int64_t i = 0; i < p_.n; ++i) {
-      for (int64_t c = Base::CellAt(i); c < width; ++c) {
+      for (int64_t c = Base::PacketAt(i); c < width; ++c) {
         scales_[c] = Max(scales_[c], Magnitude(r_[i][c]));
       }
     }
     for (int64_t c = 0; c < width; ++c) scales_[c] = ScaleOf(scales_[c]).inverse;
     for (int64_t i = 0; i < p_.n; ++i) {
-      for (int64_t c = Base::CellAt(i); c < width; ++c) {
-        energies_[c] += Energy(r_[i][c] = Times(r_[i][c], scales_[c]));
+      for (int64_t c = Base::PacketAt(i); c < width; ++c) {
+        norms2_[c] += Abs2(r_[i][c] = Times(r_[i][c], scales_[c]));
       }
     }
   }
 
-  const DependenceProblem p_;
-  const Matrix<Cell> r_, sums_, flags_;
-  V *const scales_, *const energies_;
+  const DependentColumnsProblem p_;
+  const Matrix<Packet> r_, sums_, flags_;
+  V *const scales_, *const norms2_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -11,15 +11,15 @@ JAXHEAP_HANDLER(singular) {
   call.RequireCounts(1, 1);
   const int64_t k = call.Rows(0);
   Require(rows >= k, "the matrix must have at least the rows of its R");
-  call.Run(SingularProblem{call.Batch(), k, rows, call.Input(0, k, k), call.Output(0, 1, 1)});
+  call.Run(RankDeficientProblem{call.Batch(), k, rows, call.Input(0, k, k), call.Output(0, 1, 1)});
 }
 
 // r -> flags
 JAXHEAP_HANDLER(dependence) {
   call.RequireCounts(1, 1);
   const int64_t n = call.Columns(0);
-  call.Run(DependenceProblem{call.Batch(), n, call.Number("tolerance"), call.Flag("onwards"),
-                             call.Input(0, n, n), call.Output(0, 1, n)});
+  call.Run(DependentColumnsProblem{call.Batch(), n, call.Number("tolerance"), call.Flag("onwards"),
+                                   call.Input(0, n, n), call.Output(0, 1, n)});
 }
 
 }  // namespace jaxheap

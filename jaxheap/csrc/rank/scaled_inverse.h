@@ -1,4 +1,4 @@
-// The inverse of one R, and which of its columns are negligible: see rank.h.
+// The inverse of one R, and which of its columns are negligible: see batched.h.
 #pragma once
 
 #include <optional>
@@ -16,7 +16,7 @@ class ScaledInverse {
   using T = RealOf<E>;
 
   // For the k × k R of a matrix with this many rows. If some columns are negligible,
-  // spare(scratch, skip) may keep some of them from being skipped, as SpareColumns does.
+  // spare(scratch, skip) may keep some of them from being skipped, as RefinePivotMask does.
   template <class Spare = void (*)(T*, bool*)>
   ScaledInverse(
       View<const E> r, int64_t k, int64_t rows, const Pool& pool,
@@ -43,14 +43,14 @@ class ScaledInverse {
   }
 
  private:
-  // Calls body(j, load, store) over part of a row: by cells, and then by single entries.
+  // Calls body(j, load, store) over part of a row: by packets, and then by single entries.
   template <class Body>
   static JAXHEAP_INLINE void AlongRow(int64_t begin, int64_t end, const Body& body) {
     int64_t j = begin;
     for (; j + kLanes<T> <= end; j += kLanes<T>) {
       body(
-          j, [](auto* from) JAXHEAP_LAMBDA { return LoadCell(from); },
-          [](auto cell, auto* to) JAXHEAP_LAMBDA { StoreCell(cell, to); });
+          j, [](auto* from) JAXHEAP_LAMBDA { return LoadPacket(from); },
+          [](auto packet, auto* to) JAXHEAP_LAMBDA { StorePacket(packet, to); });
     }
     for (; j < end; ++j) {
       body(
@@ -65,7 +65,7 @@ class ScaledInverse {
     T* sums = &numbers_(2, 0);
     for (int64_t j = 0; j < k_; ++j) sums[j] = 0;
     for (int64_t i = 0; i < k_; ++i) {
-      // Starting at a whole cell, among the zeros, keeps each sum in the same lane.
+      // Starting at a whole packet, among the zeros, keeps each sum in the same lane.
       AlongRow(i - i % kLanes<T>, k_, [&](int64_t j, auto load, auto store) JAXHEAP_LAMBDA {
         auto x = load(&triangle(i, j));
         store(fold(load(sums + j), scaled ? Times(x, load(&numbers_(0, j))) : x), sums + j);
@@ -76,16 +76,16 @@ class ScaledInverse {
   JAXHEAP_NOINLINE void Test(View<const E> r, int64_t rows, const Pool& pool) {
     const RankLimits<T> limits(rows);
     T *powers = &numbers_(0, 0), *sums = &numbers_(2, 0), *lengths = &numbers_(3, 0);
-    auto add_energy = [](auto sum, auto x) JAXHEAP_LAMBDA { return sum + Energy(x); };
+    auto add_abs2 = [](auto sum, auto x) JAXHEAP_LAMBDA { return sum + Abs2(x); };
     Reduce(r, false, [](auto most, auto x) JAXHEAP_LAMBDA { return Max(most, Magnitude(x)); });
     for (int64_t j = 0; j < k_; ++j) powers[j] = ScaleOf(sums[j]).inverse;
-    Reduce(r, true, add_energy);
+    Reduce(r, true, add_abs2);
     for (int64_t j = 0; j < k_; ++j) {
-      skip_(0, j) = Energy(Times(r(j, j), powers[j])) <= limits.diagonal * sums[j];
+      skip_(0, j) = Abs2(Times(r(j, j), powers[j])) <= limits.diagonal * sums[j];
       lengths[j] = Sqrt(sums[j]);
     }
     Invert(r, pool);
-    Reduce(*u_, false, add_energy);
+    Reduce(*u_, false, add_abs2);
     for (int64_t j = 0; j < k_; ++j) deficient_ |= skip_(0, j) |= !(sums[j] < limits.inverse);
   }
 
@@ -97,7 +97,7 @@ class ScaledInverse {
       std::memset(&u(i, 0), 0, i * sizeof(E));
       if (numbers_(1, i) == 0) u(i, i) = One<E>();
     }
-    InvertUpper<E>(u, k_, pool);
+    Trtri<E>(u, k_, pool);
   }
 
   const int64_t k_;

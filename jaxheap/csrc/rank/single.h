@@ -13,30 +13,30 @@ template <class E>
 bool ProbesShowFullRank(View<const E> r, int64_t k, int64_t rows, const Pool& pool) {
   using T = RealOf<E>;
   constexpr int64_t kProbes = 16;
-  const Array<T> energies(1, k);
-  std::memset(energies.data, 0, k * sizeof(T));
+  const Array<T> norms2(1, k);
+  std::memset(norms2.data, 0, k * sizeof(T));
   for (int64_t i = 0; i < k; ++i) {
     int64_t j = i;
-    for (; (k - j) % kLanes<T> != 0; ++j) energies(0, j) += Energy(r(i, j));
+    for (; (k - j) % kLanes<T> != 0; ++j) norms2(0, j) += Abs2(r(i, j));
     for (; j < k; j += kLanes<T>) {
-      StoreVector(LoadVector(&energies(0, j)) + Energy(LoadCell(&r(i, j))), &energies(0, j));
+      StoreVector(LoadVector(&norms2(0, j)) + Abs2(LoadPacket(&r(i, j))), &norms2(0, j));
     }
   }
   const Array<E> probes(k, kProbes);
   uint64_t state = 1;
   for (int64_t i = 0; i < k; ++i) {
-    if (!(energies(0, i) > PowerOfTwo<T, -kLargestExponent<T> / 2>())) return false;
-    const T scale = Sqrt(3 * energies(0, i)) * PowerOfTwo<T, -31>();
+    if (!(norms2(0, i) > PowerOfTwo<T, -kLargestExponent<T> / 2>())) return false;
+    const T scale = Sqrt(3 * norms2(0, i)) * PowerOfTwo<T, -31>();
     for (int64_t c = 0; c < kProbes; ++c) {
       state = state * 6364136223846793005u + 1442695040888963407u;  // Knuth's MMIX generator
       probes(i, c) = FromReal<E>(scale * static_cast<int32_t>(state >> 32));
     }
   }
-  Substitution<E>(r.data, r.down, k, true).Run(probes.data, probes.data, kProbes, pool);
+  SingleTrsm<E>(r.data, r.down, k, true).Run(probes.data, probes.data, kProbes, pool);
   const RankLimits<T> limits(rows);
   const T limit = Min(limits.inverse, 1 / limits.diagonal) / 64;
   for (int64_t i = 0; i < k * kProbes; ++i) {
-    if (!(Energy(probes.data[i]) < limit)) return false;
+    if (!(Abs2(probes.data[i]) < limit)) return false;
   }
   return true;
 }

@@ -31,14 +31,14 @@ using RealOf = decltype(Re(N()));
 // A number that is real or complex like N, with parts of type R.
 template <class N, class R>
 using Like = std::conditional_t<kIsComplex<N>, Complex<R>, R>;
-// The cell of an element type: a vector of such elements.
+// The packet of an element type: a vector of such elements.
 template <class E>
-using CellOf = Like<E, Vector<RealOf<E>>>;
+using PacketOf = Like<E, Vector<RealOf<E>>>;
 
 // For the explicit instantiation of code that several units share.
 #define JAXHEAP_FOR_ELEMENTS(macro) \
   macro(float) macro(double) macro(Complex<float>) macro(Complex<double>)
-#define JAXHEAP_FOR_CELLS(macro) \
+#define JAXHEAP_FOR_PACKETS(macro) \
   macro(Floats) macro(Doubles) macro(Complex<Floats>) macro(Complex<Doubles>)
 
 // Applies `function` to the real parts of its arguments, and to their imaginary parts.
@@ -66,9 +66,9 @@ JAXHEAP_INLINE N One() {
   return FromReal<N>(Splat<RealOf<N>>(1));
 }
 
-template <class Cell, class N>
-JAXHEAP_INLINE Cell Broadcast(N x) {
-  return PartByPart([](auto part) JAXHEAP_LAMBDA { return Splat<RealOf<Cell>>(part); }, x);
+template <class Packet, class N>
+JAXHEAP_INLINE Packet Broadcast(N x) {
+  return PartByPart([](auto part) JAXHEAP_LAMBDA { return Splat<RealOf<Packet>>(part); }, x);
 }
 
 template <class N>
@@ -130,7 +130,7 @@ JAXHEAP_INLINE N MulAdd(N a, N b, N c) {
 
 // |x|²
 template <class N>
-JAXHEAP_INLINE RealOf<N> Energy(N x) {
+JAXHEAP_INLINE RealOf<N> Abs2(N x) {
   if constexpr (kIsComplex<N>) {
     return Fma(x.re, x.re, x.im * x.im);
   } else {
@@ -142,7 +142,7 @@ JAXHEAP_INLINE RealOf<N> Energy(N x) {
 template <class N>
 JAXHEAP_INLINE N Inverse(N x) {
   if constexpr (kIsComplex<N>) {
-    return Times(Conj(x), 1 / Energy(x));
+    return Times(Conj(x), 1 / Abs2(x));
   } else {
     return 1 / x;
   }
@@ -172,7 +172,7 @@ template <class N>
 JAXHEAP_INLINE N Phase(N x) {
   if constexpr (kIsComplex<N>) {
     x = Times(x, ScaleOf(Magnitude(x)).inverse);
-    const auto length = Sqrt(Energy(x));
+    const auto length = Sqrt(Abs2(x));
     return Select(length == RealOf<N>(), One<N>(), Over(x, length));
   } else {
     return Sign(x);

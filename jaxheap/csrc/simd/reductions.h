@@ -1,4 +1,4 @@
-// From the lanes of a cell to one element.
+// From the lanes of a packet to one element.
 #pragma once
 
 #include "simd/numbers.h"
@@ -20,10 +20,10 @@ JAXHEAP_INLINE ScalarOf<V> FoldLanes(V x, const Combine& combine) {
   }
 }
 
-template <class Cell>
-JAXHEAP_INLINE auto SumOfLanes(Cell cell) {
+template <class Packet>
+JAXHEAP_INLINE auto SumOfLanes(Packet packet) {
   auto add = [](auto x, auto y) JAXHEAP_LAMBDA { return x + y; };
-  return PartByPart([&](auto part) JAXHEAP_LAMBDA { return FoldLanes(part, add); }, cell);
+  return PartByPart([&](auto part) JAXHEAP_LAMBDA { return FoldLanes(part, add); }, packet);
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA

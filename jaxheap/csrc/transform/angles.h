@@ -1,5 +1,5 @@
-// Between polar stages and angles. A step of angle θ is [[cos θ, −sin θ], [sin θ, cos θ]], and a
-// phase φ multiplies its row by exp(−iφ). Both are real, also where N is complex.
+// Between phase-factored stages and angles. A step of angle θ is [[cos θ, −sin θ], [sin θ, cos θ]],
+// and a phase φ multiplies its row by exp(−iφ). Both are real, also where N is complex.
 #pragma once
 
 #include <cmath>
@@ -26,85 +26,88 @@ void CosinesAndSines(const N* angles, int64_t count, R* cosine, R* sine) {
 
 // `phases` may be null.
 template <class N>
-void FromAngles(const PolarStage<N>& stage, const N* angles, const N* phases) {
+void FromAngles(const PhaseFactoredStage<N>& stage, const N* angles, const N* phases) {
   const int64_t n = stage.route.rows;
   CosinesAndSines(angles, n - 1, stage.cosine.re + 1, stage.sine.re + 1);
   if (kIsComplex<N> && phases) return CosinesAndSines(phases, n, stage.phase.re, stage.phase.im);
   for (int64_t j = 0; j < n; ++j) stage.phase.Set(j, One<N>());
 }
 
-// The motions of a stage, from the tangents of its angles and phases. A leaf's phase moves just
+// The tangents of a stage, from the tangents of its angles and phases. A leaf's phase moves just
 // before its step, so it is seen through that step's rotation.
 template <class N>
-void PushAngles(const PolarStage<N>& stage, const N* angles, const N* phases, Motion<N>* motions) {
+void PushAngles(const PhaseFactoredStage<N>& stage, const N* angles, const N* phases,
+                StepTangent<N>* tangents) {
   using R = RealOf<N>;
   stage.route.ForEachStep(false, [&](int64_t i, int64_t j, [[maybe_unused]] bool i_leaf,
                                      [[maybe_unused]] bool j_leaf) JAXHEAP_LAMBDA {
-    (void)i, motions[j].turn = FromReal<N>(-Re(angles[j - 1]));
+    (void)i, tangents[j].angle = FromReal<N>(-Re(angles[j - 1]));
     if constexpr (kIsComplex<N>) {
       const R c = stage.cosine[j], s = stage.sine[j];
       const R p = phases && i_leaf ? -phases[i].re : R(),
               q = phases && j_leaf ? -phases[j].re : R();
-      motions[j].turn.im = c * s * (p - q);
-      motions[j].heap = c * c * p + s * s * q, motions[j].rest = s * s * p + c * c * q;
+      tangents[j].angle.im = c * s * (p - q);
+      tangents[j].heap = c * c * p + s * s * q, tangents[j].rest = s * s * p + c * c * q;
     }
   });
 }
 
 // The transpose of PushAngles.
 template <class N>
-void PullAngles(const PolarStage<N>& stage, N* angles, N* phases, const Motion<N>* torques) {
+void PullAngles(const PhaseFactoredStage<N>& stage, N* angles, N* phases,
+                const StepTangent<N>* cotangents) {
   using R = RealOf<N>;
   stage.route.ForEachStep(false, [&](int64_t i, int64_t j, [[maybe_unused]] bool i_leaf,
                                      [[maybe_unused]] bool j_leaf) JAXHEAP_LAMBDA {
-    (void)i, angles[j - 1] = FromReal<N>(-Re(torques[j].turn));
+    (void)i, angles[j - 1] = FromReal<N>(-Re(cotangents[j].angle));
     if constexpr (kIsComplex<N>) {
       if (!phases) return;
-      const R c = stage.cosine[j], s = stage.sine[j], heap = torques[j].heap,
-              rest = torques[j].rest;
-      const R cross = c * s * torques[j].turn.im;
+      const R c = stage.cosine[j], s = stage.sine[j], heap = cotangents[j].heap,
+              rest = cotangents[j].rest;
+      const R cross = c * s * cotangents[j].angle.im;
       if (i_leaf) phases[i] = FromReal<N>(-(c * c * heap + s * s * rest + cross));
       if (j_leaf) phases[j] = FromReal<N>(-(s * s * heap + c * c * rest - cross));
     }
   });
 }
 
-// The angles of a real generator. Unlike the polar form, they keep the signs of the leaves.
+// The angles of a real generator. Unlike the phase-factored form, they keep the signs of the
+// leaves.
 template <class R>
 class HeapAngles {
  public:
-  HeapAngles(Arena& arena, const AnglesProblem& problem)
+  HeapAngles(Arena& arena, const HeapAnglesProblem& problem)
       : p_(problem),
         stages_(arena, p_.path, p_.n, 1, true),
         x_(arena.Take<R>(p_.n)),
         angles_(arena.Take<R>(p_.n)),
-        motions_(arena.Take<Motion<R>>(p_.n)) {}
+        tangents_(arena.Take<StepTangent<R>>(p_.n)) {}
 
   void Run(Group unit, const Pool&) const {
     const int64_t n = p_.n;
     MoveEntries<true>(p_.generator, unit, x_, n);
     stages_.Reset();
     stages_.Generate(0, 'G', [&](int64_t j) JAXHEAP_LAMBDA { return x_[j]; });
-    const PolarStage<R> stage = stages_[0];
+    const PhaseFactoredStage<R> stage = stages_[0];
     if (p_.rule == Rule::kPushforward) {
-      MoveEntries<true>(p_.motion, unit, x_, n);
-      PushGenerator(stage, 'G', x_, motions_);
+      MoveEntries<true>(p_.tangent, unit, x_, n);
+      PushGenerator(stage, 'G', x_, tangents_);
     }
-    if (p_.rule == Rule::kPullback) MoveEntries<true>(p_.motion, unit, angles_, n - 1);
+    if (p_.rule == Rule::kPullback) MoveEntries<true>(p_.tangent, unit, angles_, n - 1);
     const R one = Splat<R>(1);
     stage.route.ForEachStep(false, [&](int64_t i, int64_t j, bool i_leaf, bool j_leaf) {
       const R p_sign = i_leaf ? stage.phase[i] : one, q_sign = j_leaf ? stage.phase[j] : one;
       if (p_.rule == Rule::kPullback) {
-        motions_[j].turn = -p_sign * q_sign * angles_[j - 1];
+        tangents_[j].angle = -p_sign * q_sign * angles_[j - 1];
       } else if (p_.rule == Rule::kPushforward) {
-        angles_[j - 1] = -p_sign * q_sign * motions_[j].turn;
+        angles_[j - 1] = -p_sign * q_sign * tangents_[j].angle;
       } else {
         angles_[j - 1] = AngleOf(p_sign * stage.cosine[j], stage.sine[j], j_leaf ? x_[j] : one);
       }
     });
     if (p_.rule != Rule::kPullback) return MoveEntries<false>(p_.result, unit, angles_, n - 1);
     std::memset(x_, 0, n * sizeof(R));
-    PullGenerator(stage, 'G', x_, motions_);
+    PullGenerator(stage, 'G', x_, tangents_);
     MoveEntries<false>(p_.result, unit, x_, n);
   }
 
@@ -120,10 +123,10 @@ class HeapAngles {
     }
   }
 
-  const AnglesProblem p_;
-  const PolarStages<R> stages_;
+  const HeapAnglesProblem p_;
+  const PhaseFactoredStages<R> stages_;
   R *const x_, *const angles_;
-  Motion<R>* const motions_;
+  StepTangent<R>* const tangents_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

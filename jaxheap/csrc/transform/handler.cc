@@ -1,4 +1,4 @@
-// The handlers of heap transforms on any path.
+// The handlers of heap_transform and heap_angles.
 
 #include <algorithm>
 
@@ -19,7 +19,7 @@ JAXHEAP_HANDLER(transform) {
   const int64_t signals = call.Rows(1), n = call.Columns(1), stages = call.Integer("stages");
   Require(stages > 0 && stages < n && (!generator || stages == 1),
           "stages must be from 1 to n - 1, and 1 for a generator");
-  TransformProblem p{};
+  HeapTransformProblem p{};
   p.batch = call.Batch(), p.n = n, p.signals = signals, p.stages = stages;
   p.rule = rule, p.path = PathOf(call), p.kind = generator ? source[0] : 0;
   p.phased = source == "phased", p.inverse = call.Flag("inverse");
@@ -27,8 +27,8 @@ JAXHEAP_HANDLER(transform) {
   p.signal = call.Input(1, signals, n);
   p.result = call.Output(0, signals, n);
   if (!value) {
-    p.signal_motion = call.Input(2, signals, n);
-    p.parameter_motion = Either(call, push, 3, 1, 1, p.Parameters());
+    p.dsignal = call.Input(2, signals, n);
+    p.dparameters = Either(call, push, 3, 1, 1, p.Parameters());
   }
   call.Run(p);
 }
@@ -39,9 +39,9 @@ JAXHEAP_HANDLER(angles) {
   const bool value = rule == Rule::kValue, pull = rule == Rule::kPullback;
   call.RequireCounts(value ? 1 : 2, 1);
   const int64_t n = call.Columns(0);
-  call.Run(AnglesProblem{call.Batch(), n, rule, PathOf(call), call.Input(0, 1, n),
-                         value ? nullptr : call.Input(1, 1, n - pull),
-                         call.Output(0, 1, n - !pull)});
+  call.Run(HeapAnglesProblem{call.Batch(), n, rule, PathOf(call), call.Input(0, 1, n),
+                             value ? nullptr : call.Input(1, 1, n - pull),
+                             call.Output(0, 1, n - !pull)});
 }
 
 }  // namespace jaxheap

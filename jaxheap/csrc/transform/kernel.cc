@@ -5,15 +5,15 @@
 namespace jaxheap::JAXHEAP_ISA {
 
 template <class E>
-void RunTransform(const TransformProblem& p, const Pool& pool) {
+void RunHeapTransform(const HeapTransformProblem& p, const Pool& pool) {
   const double copies = p.rule == Rule::kValue ? 1 : 3;
-  InBestLayout<Transform, E>(
+  InBestLayout<HeapTransform, E>(
       p, pool,
       {1.0 * p.stages, 1.0 * p.Angles(), copies * p.signals, 2 * copies * p.n * p.signals});
 }
 
 template <class E>
-void FindAngles(const AnglesProblem& p, const Pool& pool) {
+void RunHeapAngles(const HeapAnglesProblem& p, const Pool& pool) {
   if constexpr (kIsComplex<E>) {
     throw std::invalid_argument("the generator must be real");
   } else {
@@ -23,5 +23,5 @@ void FindAngles(const AnglesProblem& p, const Pool& pool) {
 
 }  // namespace jaxheap::JAXHEAP_ISA
 
-JAXHEAP_KERNEL(TransformProblem, RunTransform)
-JAXHEAP_KERNEL(AnglesProblem, FindAngles)
+JAXHEAP_KERNEL(HeapTransformProblem, RunHeapTransform)
+JAXHEAP_KERNEL(HeapAnglesProblem, RunHeapAngles)

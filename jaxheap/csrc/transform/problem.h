@@ -1,5 +1,4 @@
-// Heap transforms by plain rotations, on any path: the decomposition, its gauge, and the
-// transforms.
+// Heap transforms of signals, and the angles of a generator, on any path.
 #pragma once
 
 #include <cstdint>
@@ -12,30 +11,30 @@ namespace jaxheap {
 //
 // The angles are n − 1 for the first stage, n − 2 for the next, and so on. If they are `phased`, n
 // phases for the first stage follow, n − 1 for the next, and so on. All of those are real.
-struct TransformProblem {
+struct HeapTransformProblem {
   int64_t batch, n, signals;
   Rule rule;
   Path path;
   char kind;       // T, M or G for a generator, and 0 for angles
   int64_t stages;  // less than n, and 1 for a generator
   bool phased, inverse;
-  const void* parameters;     // 1 × Parameters()
-  const void* signal;         // signals × n: the input, or for the pullback the output
-  const void* signal_motion;  // signals × n: the input's tangent, or the output's cotangent
-  void* parameter_motion;     // 1 × Parameters(): read by the pushforward, written by the pullback
-  void* result;               // signals × n: the output, its tangent, or the input's cotangent
+  const void* parameters;  // 1 × Parameters()
+  const void* signal;      // signals × n: the input, or for the pullback the output
+  const void* dsignal;     // signals × n: the input's tangent, or the output's cotangent
+  void* dparameters;       // 1 × Parameters(): read by the pushforward, written by the pullback
+  void* result;            // signals × n: the output, its tangent, or the input's cotangent
 
   int64_t Angles() const { return stages * (n - 1) - stages * (stages - 1) / 2; }
   int64_t Parameters() const { return kind ? n : phased ? 2 * Angles() + stages : Angles(); }
 };
 
 // The angles that heap a real generator of length n ≥ 2.
-struct AnglesProblem {
+struct HeapAnglesProblem {
   int64_t batch, n;
   Rule rule;
   Path path;
   const void* generator;  // 1 × n
-  const void* motion;     // the generator's tangent, or the angles' cotangent
+  const void* tangent;    // the generator's tangent, or the angles' cotangent
   void* result;           // the angles, 1 × (n − 1), their tangent, or the generator's cotangent
 };
 
