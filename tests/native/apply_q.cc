@@ -18,13 +18,26 @@ void CheckApplyQ(int64_t count, int64_t m, int64_t n, bool zero_pivots, double t
     for (int64_t j = 0; j < k; ++j) a(b, j, j) += 3 * std::sqrt(k);
     if (zero_pivots && b % 2 == 0) a(b, 0, 0) = 0;
   }
-  Run<E>(QrProblem{count, m, n, k, nullptr, a.data(), r.data(), nullptr, generators.data()},
-         threads.pool);
-  auto apply_q = [&](bool adjoint, Batch<E>& b, const E* prepared) {
+  Run(QrProblem<Native<E>>{.batch = count,
+                           .m = m,
+                           .n = n,
+                           .r_rows = k,
+                           .a = a.data(),
+                           .r = r.data(),
+                           .generators = generators.data()},
+      threads.pool);
+  auto apply_q = [&](bool adjoint, Batch<E>& b, const Native<E>* prepared) {
     Batch<E> result{count, m, n};
-    Run<E>(ApplyQProblem{count, m, k, n, adjoint, generators.data(), b.data(), result.data(),
-                         prepared},
-           threads.pool);
+    Run(ApplyQProblem<Native<E>>{.batch = count,
+                                 .m = m,
+                                 .k = k,
+                                 .columns = n,
+                                 .adjoint = adjoint,
+                                 .generators = generators.data(),
+                                 .b = b.data(),
+                                 .result = result.data(),
+                                 .prepared = prepared},
+        threads.pool);
     return result;
   };
   Batch<E> rotated = apply_q(true, a, nullptr), restored = apply_q(false, rotated, nullptr);
@@ -37,7 +50,12 @@ void CheckApplyQ(int64_t count, int64_t m, int64_t n, bool zero_pivots, double t
   Check(undone, "Q(QᴴA) = A");
 
   Batch<E> prepared{count, 1, PreparedSize(m, k)};
-  Run<E>(PrepareQProblem{count, m, k, generators.data(), prepared.data()}, threads.pool);
+  Run(ApplyQProblem<Native<E>>{.batch = count,
+                               .m = m,
+                               .k = k,
+                               .generators = generators.data(),
+                               .result = prepared.data()},
+      threads.pool);
   Check(std::all_of(prepared.entries.begin(), prepared.entries.end(),
                     [](E x) { return !std::isnan(std::real(x)); }),
         "the prepared Q is filled");

@@ -61,12 +61,19 @@ class Stalled {
   std::vector<std::pair<void (*)(void*), void*>> queue_;
 };
 
+// The kernels' name for an element.
+template <class E>
+using Native = std::conditional_t<std::is_arithmetic_v<E>, E, Complex<decltype(std::abs(E()))>>;
+
 template <class E>
 struct Batch {
   int64_t count, rows, columns;
   std::vector<E> entries = std::vector<E>(count * rows * columns, E(NAN));
 
-  E* data() { return entries.data(); }
+  Native<E>* data() { return At(0); }
+  Native<E>* At(int64_t b) {
+    return reinterpret_cast<Native<E>*>(entries.data()) + b * rows * columns;
+  }
   E& operator()(int64_t b, int64_t i, int64_t j) { return entries[(b * rows + i) * columns + j]; }
   bool operator==(const Batch& other) const { return entries == other.entries; }
 };
@@ -181,13 +188,9 @@ void ForEachSolverShape(const Body& body) {
   }
 }
 
-// Runs the kernel for elements of type E on a problem.
-template <class E, class Problem>
+template <class Problem>
 void Run(const Problem& problem, const Pool& pool) {
-  constexpr bool kSingle = std::is_same_v<decltype(std::abs(E())), float>;
-  constexpr Element kElement = std::is_floating_point_v<E> ? (kSingle ? kFloat32 : kFloat64)
-                                                           : (kSingle ? kComplex64 : kComplex128);
-  RunOn<Isa::JAXHEAP_ISA>(kElement, problem, pool);
+  RunOn<Isa::JAXHEAP_ISA>(problem, pool);
 }
 
 inline std::vector<void (*)()>& Suites() {

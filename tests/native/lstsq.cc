@@ -21,17 +21,25 @@ void CheckLstsq(int64_t count, int64_t m, int64_t n, int64_t columns, bool uneve
       for (int64_t j = 0; j < n; ++j) sum += row[j] * expected(i / m, j, c);
     }
   }
-  Run<E>(LstsqProblem{count, m, n, columns, a.data(), b.data(), x.data()}, Threads(3).pool);
-  Check(std::equal(x.entries.begin(), x.entries.end(), expected.data(),
+  Run(LstsqProblem<Native<E>>{.batch = count,
+                              .m = m,
+                              .n = n,
+                              .columns = columns,
+                              .a = a.data(),
+                              .b = b.data(),
+                              .result = x.data()},
+      Threads(3).pool);
+  Check(std::equal(x.entries.begin(), x.entries.end(), expected.entries.begin(),
                    [&](E u, E v) { return std::abs(u - v) <= tolerance; }),
         "the solution is found");
   if (m * n > 2500) return;
 
   // At a zero residual, Aᵀ·B̄ = X̄ and Ā = −B̄·Xᵀ.
   Batch<E> x_bar = Random<E>(count, n, columns), a_bar{count, m, n}, b_bar{count, m, columns};
-  Run<E>(LstsqPullbackProblem{count, m, n, columns, a.data(), b.data(), x_bar.data(), a_bar.data(),
-                              b_bar.data()},
-         Threads(3).pool);
+  LstsqPullbackProblem<Native<E>> p{};
+  p.batch = count, p.m = m, p.n = n, p.columns = columns, p.a = a.data(), p.b = b.data();
+  p.x_bar = x_bar.data(), p.a_bar = a_bar.data(), p.b_bar = b_bar.data();
+  Run(p, Threads(3).pool);
   bool right = true;
   for (int64_t i = 0; i < count * n; ++i) {
     const int64_t index = i / n, j = i % n;
@@ -63,8 +71,15 @@ void CheckMinimumNorm(int64_t count, int64_t m, int64_t n, int64_t columns, doub
       for (int64_t j = 0; j < n; ++j) sum += row[j] * any(i / m, j, c);
     }
   }
-  Run<E>(MinimumNormProblem{count, m, n, columns, a.data(), rtol.data(), b.data(), x.data()},
-         Threads(3).pool);
+  Run(MinimumNormProblem<Native<E>>{.batch = count,
+                                    .m = m,
+                                    .n = n,
+                                    .columns = columns,
+                                    .a = a.data(),
+                                    .rtol = rtol.data(),
+                                    .b = b.data(),
+                                    .result = x.data()},
+      Threads(3).pool);
   Check(IsProduct(a, false, x, &b, tolerance * columns), "AX = B at any rank");
   Check(std::abs(x(0, 0, 0) - x(0, n - 1, 0)) <= tolerance, "the solution has the least norm");
 }

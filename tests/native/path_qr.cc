@@ -26,9 +26,16 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
 
   auto qr = [&](int64_t matrices, int64_t r_rows, const std::string& kinds, const Pool& pool) {
     std::pair<Batch<E>, Batch<E>> factors{{matrices, m, r_rows}, {matrices, r_rows, n}};
-    Run<E>(PathQrProblem{matrices, m, n, r_rows, path, kinds.data(), a.data(),
-                         factors.second.data(), factors.first.data()},
-           pool);
+    Run(PathQrProblem<Native<E>>{.batch = matrices,
+                                 .m = m,
+                                 .n = n,
+                                 .r_rows = r_rows,
+                                 .path = path,
+                                 .kinds = kinds.data(),
+                                 .a = a.data(),
+                                 .r = factors.second.data(),
+                                 .q = factors.first.data()},
+        pool);
     return factors;
   };
   for (auto [r_rows, kinds] : {std::pair{k, positive}, std::pair{m < 500 ? m : k, mixed}}) {
@@ -38,7 +45,8 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
     Check(IsProduct<E>(q, true, q, nullptr, 30 * (m + n) * kEpsilon<E>), "Q is orthonormal");
     Check(factors == qr(count, r_rows, kinds, stalled.pool), "a stalled pool agrees");
     const auto alone = qr(1, r_rows, kinds, Pool()).first.entries;
-    Check(std::equal(alone.begin(), alone.end(), q.data()), "a matrix alone agrees with its batch");
+    Check(std::equal(alone.begin(), alone.end(), q.entries.begin()),
+          "a matrix alone agrees with its batch");
   }
   if (m < n || m > 500) return;
 
@@ -47,9 +55,14 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
   Batch<E> dphases{count, 1, n}, phases_bar = Random<E>(count, 1, n);
   Batch<E> dq2{count, m, m - n}, q2_bar = Random<E>(count, m, m - n);
   auto gauge = [&](Rule rule, Batch<E>& of_a, Batch<E>& of_r, Batch<E>& of_q2, const Pool& pool) {
-    Run<E>(GaugeProblem{count, m, n, rule, path, mixed.data(), a.data(), still.data(), of_a.data(),
-                        of_r.data(), m > n ? of_q2.data() : nullptr},
-           pool);
+    GaugeProblem<Native<E>> p{};
+    p.batch = count, p.m = m, p.n = n, p.rule = rule, p.path = path, p.kinds = mixed.data();
+    p.a = a.data(), p.still = still.data();
+    Native<E>* q2 = m > n ? of_q2.data() : nullptr;
+    if (rule == Rule::kPushforward)
+      p.a_dot = of_a.data(), p.phases_dot = of_r.data(), p.q2_dot = q2;
+    if (rule == Rule::kPullback) p.a_bar = of_a.data(), p.phases_bar = of_r.data(), p.q2_bar = q2;
+    Run(p, pool);
   };
   gauge(Rule::kPushforward, da, dphases, dq2, threads.pool);
   gauge(Rule::kPullback, a_bar, phases_bar, q2_bar, threads.pool);
@@ -71,12 +84,24 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
   if (m == n) return;
 
   Batch<E> q = Random<E>(count, m, m), dq{count, m, m}, q_bar = Random<E>(count, m, m);
-  Run<E>(ComplementProblem{count, m, n, Rule::kPushforward, q.data(), da.data(), q2_bar.data(),
-                           dq.data()},
-         threads.pool);
-  Run<E>(ComplementProblem{count, m, n, Rule::kPullback, q.data(), a_bar.data(), dq2.data(),
-                           q_bar.data()},
-         threads.pool);
+  Run(ComplementProblem<Native<E>>{.batch = count,
+                                   .m = m,
+                                   .k = n,
+                                   .rule = Rule::kPushforward,
+                                   .q = q.data(),
+                                   .q1_dot = da.data(),
+                                   .s = q2_bar.data(),
+                                   .q_dot = dq.data()},
+      threads.pool);
+  Run(ComplementProblem<Native<E>>{.batch = count,
+                                   .m = m,
+                                   .k = n,
+                                   .rule = Rule::kPullback,
+                                   .q = q.data(),
+                                   .q_bar = q_bar.data(),
+                                   .q1_bar = a_bar.data(),
+                                   .s_bar = dq2.data()},
+      threads.pool);
   Check(PairAlike<E>({{&dq, &q_bar}}, {{&da, &a_bar}, {&q2_bar, &dq2}}), "complement transposes");
 }
 

@@ -41,16 +41,24 @@ void CheckPivoting(int64_t count, int64_t m, int64_t n, bool awkward, double tol
   auto run = [&](int64_t matrices, const Pool& pool) {
     Result x{
         {matrices, k, n}, {matrices, m, k}, {matrices, m, k}, {matrices, 2, m}, {matrices, 2, n}};
-    Run<E>(PivotedQrProblem{matrices, m, n, k, a.data(), x.r.data(), x.q.data(),
-                            x.generators.data(), x.rows.data(), x.columns.data()},
-           pool);
+    Run(PivotedQrProblem<Native<E>>{.batch = matrices,
+                                    .m = m,
+                                    .n = n,
+                                    .r_rows = k,
+                                    .a = a.data(),
+                                    .r = x.r.data(),
+                                    .q = x.q.data(),
+                                    .generators = x.generators.data(),
+                                    .rows = x.rows.data(),
+                                    .columns = x.columns.data()},
+        pool);
     return x;
   };
   Result x = run(count, Threads(3).pool);
   const Result stalled = run(count, Stalled().pool), alone = run(1, Pool());
   Check(x.r == stalled.r && x.q == stalled.q, "a stalled pool agrees");
-  Check(std::equal(alone.r.entries.begin(), alone.r.entries.end(), x.r.data()) &&
-            std::equal(alone.q.entries.begin(), alone.q.entries.end(), x.q.data()),
+  Check(std::equal(alone.r.entries.begin(), alone.r.entries.end(), x.r.entries.begin()) &&
+            std::equal(alone.q.entries.begin(), alone.q.entries.end(), x.q.entries.begin()),
         "a matrix alone agrees with its batch");
   const bool valid = IsPermutation(x.rows) && IsPermutation(x.columns);
   Check(valid, "rows and columns are permuted");
@@ -77,8 +85,15 @@ void CheckPivoting(int64_t count, int64_t m, int64_t n, bool awkward, double tol
   Check(IsProduct(x.q, false, x.r, &ordered, tolerance), "QR is A in order");
   Check(IsProduct<E>(x.q, true, x.q, nullptr, tolerance), "Q is orthonormal");
 
-  Run<E>(ApplyQProblem{count, m, k, n, true, x.generators.data(), ordered.data(), rotated.data()},
-         Threads(3).pool);
+  Run(ApplyQProblem<Native<E>>{.batch = count,
+                               .m = m,
+                               .k = k,
+                               .columns = n,
+                               .adjoint = true,
+                               .generators = x.generators.data(),
+                               .b = ordered.data(),
+                               .result = rotated.data()},
+      Threads(3).pool);
   Check(std::abs(rotated(0, k - 1, n - 1) - x.r(0, k - 1, n - 1)) <= tolerance, "QᴴA = R");
 }
 
@@ -90,9 +105,18 @@ void CheckTallPivoting() {
   const double tolerance = 30 * m * std::numeric_limits<Real<E>>::epsilon();
   Batch<E> a = Random<E>(kCount, m, n), ordered = a, q = a, r{kCount, n, n}, projected = r;
   Batch<E> columns{kCount, 2, n};
-  Run<E>(PivotedQrProblem{kCount, m, n, n, a.data(), r.data(), q.data(), nullptr, nullptr,
-                          columns.data(), n, a.data(), projected.data()},
-         Threads(3).pool);
+  Run(PivotedQrProblem<Native<E>>{.batch = kCount,
+                                  .m = m,
+                                  .n = n,
+                                  .r_rows = n,
+                                  .a = a.data(),
+                                  .r = r.data(),
+                                  .q = q.data(),
+                                  .columns = columns.data(),
+                                  .b_columns = n,
+                                  .b = a.data(),
+                                  .projected = projected.data()},
+      Threads(3).pool);
   if (!IsPermutation(columns)) return Check(false, "the columns are permuted");
   for (int64_t i = 0; i < kCount * m * n; ++i) {
     ordered.entries[i] = a(i / n / m, i / n % m, IndexAt(columns, i / n / m, i % n));

@@ -32,9 +32,15 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
 
   auto qr = [&](int64_t matrices, int64_t r_rows, const char* kinds, const Pool& pool) {
     std::pair<Batch<E>, Batch<E>> factors{{matrices, m, r_rows}, {matrices, r_rows, n}};
-    Run<E>(QrProblem{matrices, m, n, r_rows, kinds, a.data(), factors.second.data(),
-                     factors.first.data(), nullptr},
-           pool);
+    Run(QrProblem<Native<E>>{.batch = matrices,
+                             .m = m,
+                             .n = n,
+                             .r_rows = r_rows,
+                             .kinds = kinds,
+                             .a = a.data(),
+                             .r = factors.second.data(),
+                             .q = factors.first.data()},
+        pool);
     return factors;
   };
   auto factors = qr(count, k, nullptr, threads.pool);
@@ -44,10 +50,13 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
   Check(factors == qr(count, k, nullptr, many.pool), "64 threads agree with 3");
   Check(factors == qr(count, k, nullptr, stalled.pool), "a stalled pool agrees");
   const auto alone = qr(1, k, nullptr, Pool()).first.entries;
-  Check(std::equal(alone.begin(), alone.end(), q.data()), "a matrix alone agrees with its batch");
+  Check(std::equal(alone.begin(), alone.end(), q.entries.begin()),
+        "a matrix alone agrees with its batch");
   Batch<E> only_r{count, k, n};
-  Run<E>(QrProblem{count, m, n, k, nullptr, a.data(), only_r.data(), nullptr, nullptr},
-         threads.pool);
+  Run(
+      QrProblem<Native<E>>{
+          .batch = count, .m = m, .n = n, .r_rows = k, .a = a.data(), .r = only_r.data()},
+      threads.pool);
   Check(only_r == r, "R is the same without Q");
 
   std::string kinds;
@@ -57,12 +66,32 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
   Check(IsProduct<E>(mixed.first, true, mixed.first, nullptr, tolerance), "mixed Q is orthonormal");
 
   Batch<E> generators{count, m, k}, rotated{count, m, n}, restored{count, m, n};
-  Run<E>(QrProblem{count, m, n, k, nullptr, a.data(), only_r.data(), nullptr, generators.data()},
-         threads.pool);
-  Run<E>(ApplyQProblem{count, m, k, n, true, generators.data(), a.data(), rotated.data()},
-         threads.pool);
-  Run<E>(ApplyQProblem{count, m, k, n, false, generators.data(), rotated.data(), restored.data()},
-         threads.pool);
+  Run(QrProblem<Native<E>>{.batch = count,
+                           .m = m,
+                           .n = n,
+                           .r_rows = k,
+                           .a = a.data(),
+                           .r = only_r.data(),
+                           .generators = generators.data()},
+      threads.pool);
+  Run(ApplyQProblem<Native<E>>{.batch = count,
+                               .m = m,
+                               .k = k,
+                               .columns = n,
+                               .adjoint = true,
+                               .generators = generators.data(),
+                               .b = a.data(),
+                               .result = rotated.data()},
+      threads.pool);
+  Run(ApplyQProblem<Native<E>>{.batch = count,
+                               .m = m,
+                               .k = k,
+                               .columns = n,
+                               .adjoint = false,
+                               .generators = generators.data(),
+                               .b = rotated.data(),
+                               .result = restored.data()},
+      threads.pool);
   Check(IsProduct(q, false, only_r, &restored, tolerance), "Q(QᴴA) = QR");
   Check(std::abs(rotated(0, k - 1, n - 1) - r(0, k - 1, n - 1)) <= tolerance, "QᴴA = R");
 
@@ -76,9 +105,15 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
   auto pullback = [&](Batch<E>& q, Batch<E>& r, Batch<E>* q_bar, Batch<E>* r_bar,
                       const Pool& pool) {
     Batch<E> a_bar{count, m, n};
-    Run<E>(QrPullbackProblem{count, m, n, q.data(), q_bar ? q_bar->data() : nullptr, r.data(),
-                             r_bar ? r_bar->data() : nullptr, a_bar.data()},
-           pool);
+    Run(QrPullbackProblem<Native<E>>{.batch = count,
+                                     .m = m,
+                                     .n = n,
+                                     .q = q.data(),
+                                     .q_bar = q_bar ? q_bar->data() : nullptr,
+                                     .r = r.data(),
+                                     .r_bar = r_bar ? r_bar->data() : nullptr,
+                                     .a_bar = a_bar.data()},
+        pool);
     return conjugate(a_bar);
   };
   Batch<E> q_bar = conjugate(q), r_bar = conjugate(r);
@@ -97,18 +132,38 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
 
   if (m >= n) {
     Batch<E> both = q_bar;
-    Run<E>(QrPullbackProblem{count, m, n, q.data(), both.data(), r.data(), nullptr, both.data()},
-           threads.pool);
+    Run(QrPullbackProblem<Native<E>>{.batch = count,
+                                     .m = m,
+                                     .n = n,
+                                     .q = q.data(),
+                                     .q_bar = both.data(),
+                                     .r = r.data(),
+                                     .a_bar = both.data()},
+        threads.pool);
     Check(conjugate(both).entries == absent, "the gradient may take the place of Q̄");
   }
 
   // Along dA = A, R only grows. In general, ⟨Q̄, dQ⟩ + ⟨R̄, dR⟩ = ⟨Ā, dA⟩.
   Batch<E> da = Random<E>(count, m, n), dq{count, m, k}, dr{count, k, n};
-  Run<E>(QrPushforwardProblem{count, m, n, q.data(), r.data(), a.data(), dq.data(), dr.data()},
-         many.pool);
+  Run(QrPushforwardProblem<Native<E>>{.batch = count,
+                                      .m = m,
+                                      .n = n,
+                                      .q = q.data(),
+                                      .r = r.data(),
+                                      .da = a.data(),
+                                      .dq = dq.data(),
+                                      .dr = dr.data()},
+      many.pool);
   Check(IsProduct(q, false, dr, &a, tolerance * n), "the tangent along A is R");
-  Run<E>(QrPushforwardProblem{count, m, n, q.data(), r.data(), da.data(), dq.data(), dr.data()},
-         threads.pool);
+  Run(QrPushforwardProblem<Native<E>>{.batch = count,
+                                      .m = m,
+                                      .n = n,
+                                      .q = q.data(),
+                                      .r = r.data(),
+                                      .da = da.data(),
+                                      .dq = dq.data(),
+                                      .dr = dr.data()},
+      threads.pool);
   r_bar = Random<E>(count, k, n);
   auto pairing = [](const Batch<E>& x, const Batch<E>& y) {
     return std::real(std::inner_product(x.entries.begin(), x.entries.end(), y.entries.begin(),
@@ -123,12 +178,25 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
   if (m < n) return;
   for (const bool adjoint : {false, true}) {
     Batch<E> b = Random<E>(count, k, 5), x{count, k, 5};
-    Run<E>(SolveTriangularProblem{count, k, 5, adjoint, r.data(), b.data(), x.data()},
-           threads.pool);
+    Run(SolveTriangularProblem<Native<E>>{.batch = count,
+                                          .k = k,
+                                          .columns = 5,
+                                          .adjoint = adjoint,
+                                          .r = r.data(),
+                                          .b = b.data(),
+                                          .result = x.data()},
+        threads.pool);
     Check(IsProduct(r, adjoint, x, &b, tolerance), "RX = B");
   }
   Batch<E> b = Random<E>(count, m, 7), x{count, n, 7}, projected{count, n, 7};
-  Run<E>(LstsqProblem{count, m, n, 7, a.data(), b.data(), x.data()}, threads.pool);
+  Run(LstsqProblem<Native<E>>{.batch = count,
+                              .m = m,
+                              .n = n,
+                              .columns = 7,
+                              .a = a.data(),
+                              .b = b.data(),
+                              .result = x.data()},
+      threads.pool);
   for (int64_t i = 0; i < count * n * 7; ++i) {  // QᴴB
     Wide sum = 0;
     for (int64_t l = 0; l < m; ++l) {
@@ -147,7 +215,10 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
     expected(b, 0, 0) = b == count / 2;
     if (b == count / 2) r(b, k / 2, k / 2) = 0;
   }
-  Run<E>(RankDeficientProblem{count, k, m, r.data(), singular.data()}, threads.pool);
+  Run(
+      RankDeficientProblem<Native<E>>{
+          .batch = count, .k = k, .rows = m, .r = r.data(), .result = singular.data()},
+      threads.pool);
   Check(singular == expected, "only the singular matrix is flagged");
 }
 

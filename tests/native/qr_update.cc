@@ -39,11 +39,20 @@ void CheckQrUpdate(int64_t count, int64_t m, int64_t k, int64_t n, int64_t p, Ch
   const int64_t keep = change == Change::kRemove ? std::min(k, m - p) : k;
   auto qr_update = [&](const Pool& pool) {
     std::pair<Batch<E>, Batch<E>> factors{{count, m, keep}, {count, keep, n}};
-    Run<E>(QrUpdateProblem{count, m, k, n, p, change, keep, q.data(), r.data(),
-                           change == Change::kBand ? nullptr : ut.data(),
-                           change == Change::kAdd ? vh.data() : nullptr, factors.first.data(),
-                           factors.second.data()},
-           pool);
+    Run(QrUpdateProblem<Native<E>>{.batch = count,
+                                   .m = m,
+                                   .k = k,
+                                   .n = n,
+                                   .p = p,
+                                   .change = change,
+                                   .keep = keep,
+                                   .q = q.data(),
+                                   .r = r.data(),
+                                   .ut = change == Change::kBand ? nullptr : ut.data(),
+                                   .vh = change == Change::kAdd ? vh.data() : nullptr,
+                                   .new_q = factors.first.data(),
+                                   .new_r = factors.second.data()},
+        pool);
     return factors;
   };
   auto factors = qr_update(threads.pool);

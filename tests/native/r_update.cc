@@ -45,26 +45,56 @@ void CheckRUpdate(int64_t count, int64_t n, int64_t k, bool downdate) {
     for (int64_t i = 0; i < k && (b + n) % 4 < 2; ++i) rows(b, i, n / 2) = 0;
   }
   Batch<E> result{count, n, n}, rotations{count, n, 2 * k + 1}, loose{count, 1, n}, skip = loose;
-  Run<E>(
-      RUpdateProblem{count, n, k, downdate, r.data(), rows.data(), result.data(), rotations.data()},
+  Run(RUpdateProblem<Native<E>>{.batch = count,
+                                .n = n,
+                                .k = k,
+                                .downdate = downdate,
+                                .r = r.data(),
+                                .rows = rows.data(),
+                                .result = result.data(),
+                                .rotations = rotations.data()},
       threads.pool);
   Check(IsPositiveTriangle(result), "the result is a positive triangle");
   Check(GramError<E>({{1, &r, &r}, {sign, &rows, &rows}, {-1, &result, &result}}) < tolerance,
         "the Gram matrices add up");
   Batch<E> plain{count, n, n}, alone{count, n, n};
-  Run<E>(RUpdateProblem{count, n, k, downdate, r.data(), rows.data(), plain.data(), nullptr},
-         threads.pool);
+  Run(RUpdateProblem<Native<E>>{.batch = count,
+                                .n = n,
+                                .k = k,
+                                .downdate = downdate,
+                                .r = r.data(),
+                                .rows = rows.data(),
+                                .result = plain.data()},
+      threads.pool);
   Check(IsPositiveTriangle(plain) &&
             GramError<E>({{1, &plain, &plain}, {-1, &result, &result}}) < tolerance,
         "the result is the same without the rotations");
   for (int64_t b = 0; b < count; ++b) {
-    Run<E>(RUpdateProblem{1, n, k, downdate, &r(b, 0, 0), &rows(b, 0, 0), &alone(b, 0, 0), nullptr},
-           Pool());
+    Run(RUpdateProblem<Native<E>>{.batch = 1,
+                                  .n = n,
+                                  .k = k,
+                                  .downdate = downdate,
+                                  .r = r.At(b),
+                                  .rows = rows.At(b),
+                                  .result = alone.At(b)},
+        Pool());
   }
   Check(alone == plain, "a matrix alone agrees with its batch");
 
-  Run<E>(DependentColumnsProblem{count, n, 1e-4, true, r.data(), loose.data()}, threads.pool);
-  Run<E>(DependentColumnsProblem{count, n, 1e-5, false, result.data(), skip.data()}, threads.pool);
+  Run(DependentColumnsProblem<Native<E>>{.batch = count,
+                                         .n = n,
+                                         .tolerance = 1e-4,
+                                         .onwards = true,
+                                         .r = r.data(),
+                                         .flags = loose.data()},
+      threads.pool);
+  Run(DependentColumnsProblem<Native<E>>{.batch = count,
+                                         .n = n,
+                                         .tolerance = 1e-5,
+                                         .onwards = false,
+                                         .r = result.data(),
+                                         .flags = skip.data()},
+      threads.pool);
   bool flagged = true;
   ForEach(loose, [&](auto b, auto, auto j) {
     flagged &= loose(b, 0, j) == E(!downdate && b % 2 == 0 && j >= n / 2);
@@ -72,12 +102,22 @@ void CheckRUpdate(int64_t count, int64_t n, int64_t k, bool downdate) {
   });
   Check(flagged, "the dependent columns are flagged");
 
-  const RUpdatePoint at{
-      count,        n,          k, downdate, r.data(), rows.data(), result.data(), rotations.data(),
-      loose.data(), skip.data()};
+  RUpdateDerivativeProblem<Native<E>> push{.batch = count,
+                                           .n = n,
+                                           .k = k,
+                                           .downdate = downdate,
+                                           .r = r.data(),
+                                           .rows = rows.data(),
+                                           .result = result.data(),
+                                           .rotations = rotations.data(),
+                                           .loose = loose.data(),
+                                           .skip = skip.data()};
+  auto pull = push;
   Batch<E> dot{count, n, n}, bar = Random<E>(count, n, n), r_bar = dot, rows_bar{count, k, n};
-  Run<E>(RUpdatePushforwardProblem{at, r_dot.data(), rows_dot.data(), dot.data()}, threads.pool);
-  Run<E>(RUpdatePullbackProblem{at, bar.data(), r_bar.data(), rows_bar.data()}, threads.pool);
+  push.r_dot = r_dot.data(), push.rows_dot = rows_dot.data(), push.result_dot = dot.data();
+  pull.result_bar = bar.data(), pull.r_bar = r_bar.data(), pull.rows_bar = rows_bar.data();
+  Run(push, threads.pool);
+  Run(pull, threads.pool);
   Check(GramError<E>({{1, &r, &r_dot}, {sign, &rows, &rows_dot}, {-1, &result, &dot}}) <
             10 * tolerance,
         "the tangents of the Gram matrices add up");

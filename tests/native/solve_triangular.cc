@@ -18,8 +18,14 @@ void CheckTriangle(int64_t count, int64_t k, int64_t columns, bool adjoint) {
   }
   auto solve = [&](const Pool& pool) {
     Batch<E> x{count, k, columns};
-    Run<E>(SolveTriangularProblem{count, k, columns, adjoint, poisoned.data(), b.data(), x.data()},
-           pool);
+    Run(SolveTriangularProblem<Native<E>>{.batch = count,
+                                          .k = k,
+                                          .columns = columns,
+                                          .adjoint = adjoint,
+                                          .r = poisoned.data(),
+                                          .b = b.data(),
+                                          .result = x.data()},
+        pool);
     return x;
   };
   Batch<E> x = solve(Threads(3).pool);

@@ -11,7 +11,7 @@ template <class E>
 void CheckTransform(Path path, int64_t count, int64_t n, int64_t signals, char kind, bool inverse) {
   const Threads threads(3);
   const Stalled stalled;
-  HeapTransformProblem p{};
+  HeapTransformProblem<Native<E>> p{};
   p.batch = count, p.n = n, p.signals = signals, p.path = path, p.kind = kind;
   p.stages = kind ? 1 : std::min<int64_t>(n - 1, 9),
   p.phased = !kind && !std::is_floating_point_v<E>;
@@ -20,11 +20,13 @@ void CheckTransform(Path path, int64_t count, int64_t n, int64_t signals, char k
     if (kind && n > 4) parameters(0, 0, j) = 0;
   }
   p.parameters = parameters.data();
-  auto run = [&](Rule rule, bool back, Batch<E>& z, E* tangent, E* own, const Pool& pool) {
+  auto run = [&](Rule rule, bool back, Batch<E>& z, Native<E>* tangent, Native<E>* own,
+                 const Pool& pool) {
     Batch<E> result{count, signals, n};
     p.rule = rule, p.inverse = inverse != back, p.signal = z.data(), p.dsignal = tangent;
-    p.dparameters = own, p.result = result.data();
-    Run<E>(p, pool);
+    p.parameters_dot = rule == Rule::kPushforward ? own : nullptr;
+    p.parameters_bar = rule == Rule::kPullback ? own : nullptr, p.result = result.data();
+    Run(p, pool);
     return result;
   };
   Batch<E> z = Random<E>(count, signals, n), dz = Random<E>(count, signals, n);
@@ -44,9 +46,15 @@ void CheckTransform(Path path, int64_t count, int64_t n, int64_t signals, char k
   if (!kind || !std::is_floating_point_v<E>) return;
 
   Batch<E> angles{count, 1, n - 1}, angles_bar = Random<E>(count, 1, n - 1);
-  auto of_angles = [&](Rule rule, E* given, Batch<E>& result) {
-    Run<E>(HeapAnglesProblem{count, n, rule, path, parameters.data(), given, result.data()},
-           threads.pool);
+  auto of_angles = [&](Rule rule, Native<E>* given, Batch<E>& result) {
+    Run(HeapAnglesProblem<Native<E>>{.batch = count,
+                                     .n = n,
+                                     .rule = rule,
+                                     .path = path,
+                                     .generator = parameters.data(),
+                                     .derivative = given,
+                                     .result = result.data()},
+        threads.pool);
   };
   of_angles(Rule::kValue, nullptr, angles);
   Check(std::all_of(angles.entries.begin(), angles.entries.end(),

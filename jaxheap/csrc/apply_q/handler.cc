@@ -12,18 +12,29 @@ JAXHEAP_HANDLER(tabulate) {
   call.RequireCounts(1, 1);
   const int64_t m = call.Rows(0), k = call.Columns(0);
   Require(k <= m, "there must be no more generators than rows");
-  call.Run(PrepareQProblem{call.Batch(), m, k, call.Input(0, m, k),
-                           call.Output(0, 1, PreparedSize(m, k))});
+  call.Run(ApplyQProblem<E>{.batch = call.Batch(),
+                            .m = m,
+                            .k = k,
+                            .generators = call.Input(0, m, k),
+                            .result = call.Output(0, 1, PreparedSize(m, k))});
 }
 
-static void ApplyQ(const Call& call, size_t operands) {
+template <class E>
+static void ApplyQ(const TypedCall<E>& call, size_t operands) {
   const bool adjoint = call.Flag("adjoint");
   call.RequireCounts(operands, 1);
   const int64_t m = call.Rows(0), k = call.Columns(0), columns = call.Columns(operands - 1);
   Require(k <= m, "there must be no more generators than rows");
-  call.Run(ApplyQProblem{call.Batch(), m, k, columns, adjoint, call.Input(0, m, k),
-                         call.Input(operands - 1, m, columns), call.Output(0, m, columns),
-                         operands == 3 ? call.Input(1, 1, PreparedSize(m, k)) : nullptr});
+  call.Run(
+      ApplyQProblem<E>{.batch = call.Batch(),
+                       .m = m,
+                       .k = k,
+                       .columns = columns,
+                       .adjoint = adjoint,
+                       .generators = call.Input(0, m, k),
+                       .b = call.Input(operands - 1, m, columns),
+                       .result = call.Output(0, m, columns),
+                       .prepared = operands == 3 ? call.Input(1, 1, PreparedSize(m, k)) : nullptr});
 }
 
 // (generators, b) -> Qb or Qᴴb
@@ -38,15 +49,21 @@ JAXHEAP_HANDLER(apply_motion) {
   call.RequireCounts(4, 1);
   const int64_t m = call.Rows(0), n = call.Columns(0), columns = call.Columns(2);
   Require(m > n, "the matrix must be tall");
-  void* given = const_cast<void*>(call.Input(3, m, pull ? columns : n));
-  void* result = call.Output(0, m, pull ? n : columns);
   const std::string kinds(n, 'M');
-  std::vector<double> dphases(2 * call.Batch() *
-                              n);  // zeros of any dtype: M stages change no phase
-  call.Run(GaugeProblem{call.Batch(), m, n, pull ? Rule::kPullback : Rule::kPushforward,
-                        Path::kWeak, kinds.data(), call.Input(0, m, n), call.Input(1, 1, 1),
-                        pull ? result : given, dphases.data(), pull ? given : result, columns,
-                        call.Input(2, m, columns)});
+  std::vector<E> phases(call.Batch() * n);  // zeros: M stages change no phase
+  GaugeProblem<E> p{};
+  p.batch = call.Batch(), p.m = m, p.n = n, p.y_columns = columns;
+  p.rule = pull ? Rule::kPullback : Rule::kPushforward, p.path = Path::kWeak,
+  p.kinds = kinds.data();
+  p.a = call.Input(0, m, n), p.still = call.Input(1, 1, 1), p.y = call.Input(2, m, columns);
+  if (pull) {
+    p.q2_bar = call.Input(3, m, columns), p.phases_bar = phases.data();
+    p.a_bar = call.Output(0, m, n);
+  } else {
+    p.a_dot = call.Input(3, m, n);
+    p.q2_dot = call.Output(0, m, columns), p.phases_dot = phases.data();
+  }
+  call.Run(p);
 }
 
 }  // namespace jaxheap

@@ -13,57 +13,43 @@ namespace jaxheap::JAXHEAP_ISA {
 // Must change with the meaning of these numbers, since pickles hold them.
 constexpr int kPreparedVersion = 1;
 
+// Completes a prepared Q, in whose memory the stages have generated their steps.
 template <class N>
-class PreparedQ {
- public:
-  using R = RealOf<N>;
-
-  // Makes `stages` keep its steps in `numbers`.
-  JAXHEAP_INLINE PreparedQ(N* numbers, Stages<N>& stages)
-      : stages_(stages),
-        version_(numbers + PreparedSize(stages.rows(), stages.count()) - 1),
-        weights_(version_ - stages.rows()),
-        ends_(weights_ - 3 * stages.count()) {
-    stages.Borrow(reinterpret_cast<Step<N>*>(numbers));
+void WritePrepared(Stages<N>& stages, N* numbers) {
+  const int64_t m = stages.rows(), count = stages.count();
+  N *const weights = numbers + PreparedSize(m, count) - 1 - m, *const ends = weights - 3 * count;
+  bool rescales = false;
+  for (int64_t k = 0; k < count; ++k) {
+    ends[3 * k] = stages[k].open;
+    ends[3 * k + 1] = stages[k].close;
+    ends[3 * k + 2] = Select(stages[k].compensated_lanes, One<N>(), N());
+    rescales |= stages[k].rescales;
   }
+  // The heaps' rows have no weight any more.
+  for (int64_t j = 0; j < m; ++j) weights[j] = j < count ? N() : FromReal<N>(stages.weights()[j]);
+  weights[m] = FromReal<N>(Splat<RealOf<N>>(rescales ? 0 : kPreparedVersion));
+}
 
-  // Writes the rest, once the stages have been generated.
-  void Write() const {
-    bool rescales = false;
-    for (int64_t k = 0; k < stages_.count(); ++k) {
-      const Stage<N>& stage = stages_[k];
-      ends_[3 * k] = stage.open;
-      ends_[3 * k + 1] = stage.close;
-      ends_[3 * k + 2] = Select(stage.compensated_lanes, One<N>(), N());
-      rescales |= stage.rescales;
-    }
-    for (int64_t j = 0; j < stages_.rows(); ++j) {  // The heaps' rows have no weight any more.
-      weights_[j] = j < stages_.count() ? N() : FromReal<N>(stages_.weights()[j]);
-    }
-    *version_ = FromReal<N>(Splat<R>(rescales ? 0 : kPreparedVersion));
+// The steps are used where they lie.
+template <class N>
+void ReadPrepared(const N* numbers, Stages<N>& stages) {
+  const int64_t m = stages.rows(), count = stages.count();
+  const N *const weights = numbers + PreparedSize(m, count) - 1 - m, *const ends =
+                                                                         weights - 3 * count;
+  stages.Borrow(reinterpret_cast<const Step<N>*>(numbers));
+  for (int64_t k = 0; k < count; ++k) {
+    const auto compensated = Re(ends[3 * k + 2]) != RealOf<N>();
+    stages[k] = {ends[3 * k], ends[3 * k + 1], compensated, /*rescales=*/false, Any(compensated)};
   }
-
-  void Read() const {
-    for (int64_t k = 0; k < stages_.count(); ++k) {
-      const Mask<R> compensated = Re(ends_[3 * k + 2]) != R();
-      stages_[k] = {ends_[3 * k], ends_[3 * k + 1], compensated, /*rotates=*/false,
-                    Any(compensated)};
-    }
-    for (int64_t j = 0; j < stages_.rows(); ++j) stages_.weights()[j] = Re(weights_[j]);
-  }
-
- private:
-  Stages<N>& stages_;
-  N *const version_, *const weights_, *const ends_;
-};
+  for (int64_t j = 0; j < m; ++j) stages.weights()[j] = Re(weights[j]);
+}
 
 // Whether all the matrices of a group have a prepared Q that can be read.
 template <class E>
-bool ArePrepared(const ApplyQProblem& p, Group group) {
+bool ArePrepared(const ApplyQProblem<E>& p, Group group) {
   bool all = p.prepared;
   for (int64_t i = group.first; all && i < group.first + group.count; ++i) {
-    all = Re(static_cast<const E*>(p.prepared)[(i + 1) * PreparedSize(p.m, p.k) - 1]) ==
-          kPreparedVersion;
+    all = Re(p.prepared[(i + 1) * PreparedSize(p.m, p.k) - 1]) == kPreparedVersion;
   }
   return all;
 }

@@ -2,24 +2,16 @@
 #pragma once
 
 #include "blas/microkernels.h"
-#include "ffi/threads.h"
+#include "layout/chooser.h"
 #include "layout/packing.h"
 
 namespace jaxheap::JAXHEAP_ISA {
-
-static_assert(kTileColumns<Floats> <= kMostPackets);
 
 // The zeros of a triangular factor must be stored, but most of them are passed over.
 enum class Shape { kFull, kUpper, kLower };
 
 template <class E>
 constexpr int64_t kGemmColumns = kTileColumns<PacketOf<E>> * kLanes<RealOf<E>>;
-
-// Rough cycles for a product of these dimensions.
-template <class E>
-double GemmCycles(int64_t rows, int64_t columns, int64_t depth) {
-  return (kIsComplex<E> ? 2.5 : 0.6) * rows * columns * (depth + 16) / kLanes<RealOf<E>>;
-}
 
 // The right factor of a product, repacked as panels of packets.
 template <class E>
@@ -55,18 +47,12 @@ class RightFactor {
     const Matrix<Packet> panel = PanelAt(first).Rows(Top(first), Bottom(first) - Top(first));
     const int64_t count = Min(kGemmColumns<E>, columns - first);
     b = b.From(Top(first), first);
-    if (b.across == 1) return LoadPanel(b.data, b.down, count, panel);
+    if (b.across == 1) return LoadColumns(b.data, b.down, count, panel);
     // The columns of B lie along memory, so a packet gathers from them as from a group of matrices.
-    constexpr int64_t kSide = kLanes<RealOf<E>>, kParts = sizeof(E) / sizeof(RealOf<E>);
-    Packet packets[64];
+    constexpr int64_t kSide = kLanes<RealOf<E>>;
     for (int64_t c = 0; c < panel.width; ++c) {
-      for (int64_t top = 0; top < panel.rows; top += 64) {
-        const int64_t rows = Min<int64_t>(64, panel.rows - top);
-        MoveLanes<true, RealOf<E>>(reinterpret_cast<const RealOf<E>*>(&b(top, c * kSide)),
-                                   b.across * kParts, Min(kSide, count - c * kSide),
-                                   reinterpret_cast<RealOf<Packet>*>(packets), rows * kParts);
-        for (int64_t l = 0; l < rows; ++l) panel[top + l][c] = packets[l];
-      }
+      MoveTransposed(&b(0, c * kSide), b.across, Min(kSide, count - c * kSide),
+                     panel.Packets(c, 1));
     }
   }
 
@@ -86,25 +72,24 @@ template <class E>
 class BlockGemm {
  public:
   using Packet = PacketOf<E>;
-  static constexpr int64_t kDepth = 192;                     // a panel's share of L1
-  static constexpr int64_t kRows = sizeof(E) > 8 ? 48 : 96;  // a block's share of L2
 
   explicit BlockGemm(Arena& arena)
-      : a_(arena.Take<E>((kRows + kPad) * (kDepth + kPad))),
-        c_(arena.Take<Packet>(kRows * kTileColumns<Packet>)) {}
+      : a_(arena.Take<E>((kGemmRows<E> + kPad) * (kGemmDepth + kPad))),
+        c_(arena.Take<Packet>(kGemmRows<E> * kTileColumns<Packet>)) {}
 
-  // Rows `top` to `bottom` of C, at most kRows. Outside its `wanted` triangle C may be left as it
-  // is.
+  // Rows `top` to `bottom` of C, at most kGemmRows<E>. Outside its `wanted` triangle C may be left
+  // as it is.
   JAXHEAP_NOINLINE void Run(View<E> c, bool add, const LeftFactor<E>& left, const RightFactor<E>& b,
                             int64_t top, int64_t bottom, Shape wanted = Shape::kFull) const {
     const int64_t rows = bottom - top;
     const int64_t begin = left.shape == Shape::kUpper ? top : 0;
     const int64_t end = left.shape == Shape::kLower ? Min(bottom, b.depth) : b.depth;
-    const int64_t step = CeilDiv(end - begin, CeilDiv(end - begin, kDepth));
+    const int64_t step = CeilDiv(end - begin, CeilDiv(end - begin, kGemmDepth));
     for (int64_t l = begin; l < end; l += step, add = true) {
       const int64_t depth = Min(step, end - l);
       const View<const E> a = Block(left, top, rows, l, depth);
-      // From the right, so that C may be A itself if B is upper triangular and at most kDepth deep.
+      // From the right, so that C may be A itself if B is upper triangular and at most kGemmDepth
+      // deep.
       for (int64_t j = (b.columns - 1) / kWidth * kWidth; j >= 0; j -= kWidth) {
         const int64_t from = Max(l, b.Top(j)), to = Min(l + depth, b.Bottom(j));
         if (add && from >= to) continue;
@@ -119,10 +104,10 @@ class BlockGemm {
         const LoosePackets target{
             direct ? reinterpret_cast<char*>(&c(top, j)) : reinterpret_cast<char*>(c_), down,
             sizeof(Packet)};
-        if (add && !direct) LoadPanel(&c(top, j), c.down, columns, sums);
+        if (add && !direct) LoadColumns(&c(top, j), c.down, columns, sums);
         GemmPanel<Packet>(target, add, a.From(0, skipped), panel.Rows(l + skipped, count), rows,
                           panel.width, count);
-        if (!direct) StorePanel(sums, columns, &c(top, j), c.down);
+        if (!direct) StoreColumns(sums, columns, &c(top, j), c.down);
       }
     }
   }
@@ -137,7 +122,7 @@ class BlockGemm {
     const View<const E> a = left.a.From(i, l);
     const bool by_rows = a.across == 1, conjugate = kIsComplex<E> && left.conjugate;
     const int64_t pitch = by_rows ? a.down : a.across;
-    if (!left.negate && !conjugate && pitch * sizeof(E) <= 256) return a;
+    if (!left.negate && !conjugate && pitch * sizeof(E) <= kAliasBytes) return a;
 
     const int64_t lines = by_rows ? rows : depth, length = by_rows ? depth : rows;
     const int64_t size = length * (sizeof(E) / sizeof(T)), own_pitch = length + kPad;
@@ -162,7 +147,7 @@ class BlockGemm {
 // Runs body(multiplier, top, bottom) on blocks that cover `rows` rows, and take `cycles` in all.
 template <class E, class Body>
 void ForEachRowBlock(int64_t rows, double cycles, const Pool& pool, const Body& body) {
-  const int64_t blocks = CeilDiv(rows, BlockGemm<E>::kRows);
+  const int64_t blocks = CeilDiv(rows, kGemmRows<E>);
   const int64_t size = CeilDiv(CeilDiv(rows, blocks), 12) * 12;  // whole tiles
   ParallelFor(WorthWaking(pool, cycles), CeilDiv(rows, size), BytesFor<BlockGemm<E>>(),
               [&](int64_t block, char* scratch) {
@@ -185,7 +170,7 @@ void Gemm(View<E> c, bool add, int64_t rows, const LeftFactor<E>& a, const Right
 template <class E>
 void GemmTransposed(View<E> b, View<const E> q, bool conjugate, View<const E> z, int64_t m,
                     int64_t k, int64_t n, const Pool& pool) {
-  const int64_t rows = Max<int64_t>(8 * k, 768), parts = CeilDiv(m, rows);
+  const int64_t rows = Max<int64_t>(kPartAspect * k, kPartRows), parts = CeilDiv(m, rows);
   auto part = [&](View<E> result, int64_t top, const Pool& threads) {
     Gemm<E>(result, false, k, {q.From(top, 0).Transposed(), Shape::kFull, false, conjugate},
             {z.From(top, 0), Min(rows, m - top), n, Shape::kFull, threads}, threads);

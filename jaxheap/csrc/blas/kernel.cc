@@ -2,24 +2,19 @@
 
 #include "blas/trsm_batched.h"
 #include "blas/trsm_single.h"
-#include "ffi/dispatch.h"
-#include "layout/chooser.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
 template <class E>
-void SolveTriangular(const SolveTriangularProblem& p, const Pool& pool) {
-  const double group =
-      Costs<E>::kPerPacket * p.k * (p.k * (4 + 0.4 * p.columns) + 6 * p.columns) + 100;
-  LanesOrLarge<BatchedTrsm<PacketOf<E>>, E>(
-      p, pool, group, SingleTrsm<E>::Cycles(p.k, p.columns),
-      [&](int64_t index, const Pool& threads) {
-        const int64_t offset = index * p.k * p.columns;
-        SingleTrsm<E>(static_cast<const E*>(p.r) + index * p.k * p.k, p.k, p.k, p.adjoint)
-            .Run(static_cast<const E*>(p.b) + offset, static_cast<E*>(p.result) + offset, p.columns,
-                 threads);
-      });
+void SolveTriangular(const SolveTriangularProblem<E>& p, const Pool& pool) {
+  assert(p.k > 0 && p.columns > 0);
+  auto single = [&](int64_t index, const Pool& threads) {
+    const int64_t offset = index * p.k * p.columns;
+    SingleTrsm<E>(p.r + index * p.k * p.k, p.k, p.k, p.adjoint)
+        .Run(p.b + offset, p.result + offset, p.columns, threads);
+  };
+  InBestLayout<BatchedTrsm>(p, pool, TrsmCost<E>(p.k, p.columns), single);
 }
 
 }  // namespace

@@ -2,6 +2,8 @@
 
 #include "blas/microkernels.h"
 
+#include "layout/traits.h"
+
 namespace jaxheap::JAXHEAP_ISA {
 
 namespace {
@@ -13,10 +15,9 @@ JAXHEAP_NOINLINE void GemmTiles(const LoosePackets& result, bool add, const View
                                 int64_t depth) {
   using V = RealOf<Packet>;
   typedef ScalarOf<V> Loose __attribute__((vector_size(sizeof(V)), aligned(1), may_alias));
-  constexpr bool kBatched = std::is_same_v<N, Packet>;
-  const int64_t c_down = result.down, c_across = kBatched ? result.across : sizeof(Packet);
+  const int64_t c_down = result.down, c_across = kBatched<N> ? result.across : sizeof(Packet);
   const int64_t a_down = left.down, a_across = left.across;
-  const int64_t b_down = right.down, b_across = kBatched ? right.across : 1;
+  const int64_t b_down = right.down, b_across = kBatched<N> ? right.across : 1;
   char* c = result.data + top * c_down;
   const N* rows = left.data + top * a_down;
   for (; tiles > 0; --tiles, rows += kRows * a_down) {
@@ -24,7 +25,7 @@ JAXHEAP_NOINLINE void GemmTiles(const LoosePackets& result, bool add, const View
     JAXHEAP_UNROLL
     for (Packet& sum : sums) sum = Packet();
     JAXHEAP_UNROLL
-    for (int i = 0; !kBatched && i < kRows; ++i) {
+    for (int i = 0; !kBatched<N> && i < kRows; ++i) {
       JAXHEAP_UNROLL
       for (int at = 0; at <= kColumns * int{sizeof(Packet)}; at += 64) Prefetch(c, i * c_down + at);
     }
@@ -55,6 +56,7 @@ JAXHEAP_NOINLINE void GemmTiles(const LoosePackets& result, bool add, const View
 template <class Packet, class N>
 void GemmPanel(const LoosePackets& c, bool add, const View<N>& a, const View<Packet>& b,
                int64_t rows, int64_t columns, int64_t depth) {
+  assert(columns <= kTileColumns<Packet>);
   WithConstant<kTileColumns<Packet>>(columns, [&](auto width) JAXHEAP_LAMBDA {
     constexpr int kFew = width() < kTileColumns<Packet> ? 4 : kIsComplex<Packet> ? 2 : 3;
     constexpr int kRows = kManyRegisters ? 2 * kFew : kFew;

@@ -6,12 +6,13 @@
 namespace jaxheap {
 
 // R⁻¹B or R⁻ᴴB.
+template <class E>
 struct SolveTriangularProblem {
   int64_t batch, k, columns;
   bool adjoint;
-  const void* r;  // k × k
-  const void* b;  // k × columns
-  void* result;   // k × columns
+  const E* r;  // k × k
+  const E* b;  // k × columns
+  E* result;   // k × columns
 };
 
 }  // namespace jaxheap

@@ -23,16 +23,18 @@ void TrsmInLanes(Matrix<Packet> r, Matrix<Packet> b, bool adjoint,
   TrsmRightLower(y, b.width, negated, k, reciprocals);
 }
 
-template <class Packet>
+template <class N>
 class BatchedTrsm {
  public:
-  BatchedTrsm(Arena& arena, const SolveTriangularProblem& problem)
+  JAXHEAP_LAYOUT_TYPES(N);
+
+  BatchedTrsm(Arena& arena, const SolveTriangularProblem<E>& problem)
       : p_(problem),
         r_(arena.TakeMatrix<Packet>(p_.k, p_.k)),
         b_(arena.TakeMatrix<Packet>(p_.k, p_.columns)),
         reciprocals_(arena.Take<Reciprocal<Packet>>(p_.k)) {}
 
-  void Run(Group group) {
+  void Run(Group group, const Pool&) {
     LoadGroup(p_.r, group, r_);
     LoadGroup(p_.b, group, b_);
     TrsmInLanes(r_, b_, p_.adjoint, reciprocals_);
@@ -40,7 +42,7 @@ class BatchedTrsm {
   }
 
  private:
-  const SolveTriangularProblem p_;
+  const SolveTriangularProblem<E> p_;
   const Matrix<Packet> r_, b_;
   Reciprocal<Packet>* const reciprocals_;
 };

@@ -4,7 +4,6 @@
 #pragma once
 
 #include "blas/gemm.h"
-#include "simd/reductions.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -20,14 +19,9 @@ class SingleTrsm {
     for (int64_t i = 0; i < k; ++i) reciprocals_(0, i) = Reciprocal<E>::Of(Negative(r_(i, i)));
   }
 
-  static double Cycles(int64_t k, int64_t columns) {
-    const double entries = (kIsComplex<E> ? 1.5 : 0.4) * k * (k + 60);
-    return 300 + 25.0 * k + entries * Min<double>(2 * columns, columns + kLanes<T>) / kLanes<T>;
-  }
-
   // b and x are dense, and may be the same.
   void Run(const E* b, E* x, int64_t columns, const Pool& pool) const {
-    const Pool threads = WorthWaking(pool, Cycles(k_, columns));
+    const Pool threads = WorthWaking(pool, TrsmCost<E>(k_, columns).matrix);
     if (2 * columns <= kLanes<T>) {
       return ParallelFor(threads, columns, k_ * sizeof(E), [&](int64_t j, char* scratch) {
         E* y = reinterpret_cast<E*>(scratch);
@@ -37,24 +31,22 @@ class SingleTrsm {
       });
     }
     const size_t panel_bytes = k_ * kTileColumns<Packet> * sizeof(Packet);
-    const size_t block_bytes = Min(k_, kRows) * Min(k_, kDepth) * sizeof(E);
+    const size_t block_bytes = Min(k_, kTrsmRows) * Min(k_, kGemmDepth) * sizeof(E);
     ParallelFor(threads, CeilDiv(columns, kGemmColumns<E>), panel_bytes + block_bytes,
                 [&](int64_t panel, char* scratch) {
                   const int64_t first = panel * kGemmColumns<E>;
                   const int64_t count = Min(kGemmColumns<E>, columns - first);
                   const int64_t width = CeilDiv(count, kLanes<T>);
                   const Matrix<Packet> y{reinterpret_cast<Packet*>(scratch), k_, width, width};
-                  LoadPanel(b + first, columns, count, y);
-                  if (kIsComplex<E> && adjoint_)
-                    y.Update([](Packet packet) { return Conj(packet); });
+                  LoadColumns(b + first, columns, count, y);
+                  if (adjoint_) Conjugate(y);
                   SolvePanel(y, 0, k_, reinterpret_cast<E*>(scratch + panel_bytes));
                   y.Update([this](Packet packet) { return Negative(Facing(packet)); });
-                  StorePanel(y, count, x + first, columns);
+                  StoreColumns(y, count, x + first, columns);
                 });
   }
 
  private:
-  static constexpr int64_t kRows = 48, kDepth = BlockGemm<E>::kDepth;
   static constexpr int64_t kBand = 16;  // a whole number of vectors
 
   template <class N>
@@ -132,9 +124,9 @@ class SingleTrsm {
     const int64_t begin = adjoint_ ? top : middle, end = adjoint_ ? middle : bottom;
     const int64_t other = adjoint_ ? middle : top, other_end = adjoint_ ? bottom : middle;
     SolvePanel(y, begin, end, block);
-    for (int64_t l = begin; l < end; l += kDepth) {
-      for (int64_t i = other; i < other_end; i += kRows) {
-        const int64_t rows = Min(kRows, other_end - i), depth = Min(kDepth, end - l);
+    for (int64_t l = begin; l < end; l += kGemmDepth) {
+      for (int64_t i = other; i < other_end; i += kTrsmRows) {
+        const int64_t rows = Min(kTrsmRows, other_end - i), depth = Min(kGemmDepth, end - l);
         View<const E> a = adjoint_ ? r_.From(l, i).Transposed() : r_.From(i, l);
         if (adjoint_ && depth > 12) {  // Rows of R that lie far apart compete for the cache.
           for (int64_t d = 0; d < depth; ++d)

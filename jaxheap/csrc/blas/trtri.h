@@ -8,7 +8,7 @@ namespace jaxheap::JAXHEAP_ISA {
 // Inverts an upper triangle in place: [A B; 0 C]⁻¹ = [A⁻¹  −A⁻¹BC⁻¹; 0  C⁻¹].
 template <class E>
 void Trtri(View<E> u, int64_t size, const Pool& pool) {
-  if (size <= 16) {
+  if (size <= kTrtriLeaf) {
     for (int64_t i = size - 1; i >= 0; --i) {
       E inverse = u(i, i) = Inverse(u(i, i));
       for (int64_t l = size - 1; l > i; --l) {
@@ -19,7 +19,7 @@ void Trtri(View<E> u, int64_t size, const Pool& pool) {
     }
     return;
   }
-  const int64_t half = CeilDiv(size, 32) * 16, rest = size - half;
+  const int64_t half = CeilDiv(size, 2 * kTrtriLeaf) * kTrtriLeaf, rest = size - half;
   const Pool threads = WorthWaking(pool, GemmCycles<E>(half, half, half));
   Pool shared = threads;
   shared.threads = CeilDiv(threads.threads, 2);

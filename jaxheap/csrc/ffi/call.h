@@ -15,6 +15,8 @@ inline void Require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }
 
+enum Element { kFloat32, kFloat64, kComplex64, kComplex128 };
+
 // The first operand sets the dtype and the batch axes for all buffers. The methods throw
 // std::invalid_argument if a buffer or an attribute is missing or does not fit.
 class Call {
@@ -26,33 +28,57 @@ class Call {
   int64_t Rows(size_t operand) const;
   int64_t Columns(size_t operand) const;
   void RequireCounts(size_t operands, size_t results) const;
-  const void* Input(size_t index, int64_t rows, int64_t columns) const;
-  void* Output(size_t index, int64_t rows, int64_t columns) const;
+  Element element() const;
 
   std::string_view Text(std::string_view name) const;
   int64_t Integer(std::string_view name) const;
   double Number(std::string_view name) const;
   bool Flag(std::string_view name) const;
 
-  template <class Problem>
-  void Run(const Problem& problem) const {
-    Dispatch(element(), problem, pool());
-  }
-
- private:
-  Element element() const;
+ protected:
+  const void* InputData(size_t index, int64_t rows, int64_t columns) const;
+  void* OutputData(size_t index, int64_t rows, int64_t columns) const;
   Pool pool() const;
 
+ private:
   const Frame& frame_;
+};
+
+// A call whose elements are of type E.
+template <class E>
+class TypedCall : public Call {
+ public:
+  explicit TypedCall(const Call& call) : Call(call) {}
+
+  const E* Input(size_t index, int64_t rows, int64_t columns) const {
+    return static_cast<const E*>(InputData(index, rows, columns));
+  }
+  E* Output(size_t index, int64_t rows, int64_t columns) const {
+    return static_cast<E*>(OutputData(index, rows, columns));
+  }
+
+  template <class Problem>
+  void Run(const Problem& problem) const {
+    Dispatch(problem, pool());
+  }
 };
 
 // Runs a handler on an XLA_FFI_CallFrame, and returns its failure as an XLA_FFI_Error.
 void* Handle(void* frame, void (*handler)(const Call&));
 
-// Heads the body of the handler jaxheap_<name>, which has `call`.
-#define JAXHEAP_HANDLER(name)                                                               \
-  static void Handle_##name(const Call& call);                                              \
-  JAXHEAP_EXPORT void* jaxheap_##name(void* frame) { return Handle(frame, Handle_##name); } \
-  static void Handle_##name(const Call& call)
+// Heads the body of the handler jaxheap_<name>, which has the element type E and `call`.
+#define JAXHEAP_HANDLER(name)                                                                  \
+  template <class E>                                                                           \
+  static void Handle_##name(const TypedCall<E>& call);                                         \
+  JAXHEAP_EXPORT void* jaxheap_##name(void* frame) {                                           \
+    return Handle(frame, [](const Call& call) {                                                \
+      if (call.element() == kFloat32) return Handle_##name(TypedCall<float>(call));            \
+      if (call.element() == kFloat64) return Handle_##name(TypedCall<double>(call));           \
+      if (call.element() == kComplex64) return Handle_##name(TypedCall<Complex<float>>(call)); \
+      Handle_##name(TypedCall<Complex<double>>(call));                                         \
+    });                                                                                        \
+  }                                                                                            \
+  template <class E>                                                                           \
+  static void Handle_##name(const TypedCall<E>& call)
 
 }  // namespace jaxheap

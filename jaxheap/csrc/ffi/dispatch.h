@@ -1,4 +1,4 @@
-// From a problem to its kernel, by instruction set and element type.
+// From a problem to its kernel, by instruction set.
 //
 // A problem, in an operation's problem.h, is what a handler asks of a kernel. Its arrays are dense
 // and row-major, one matrix after another, with real and imaginary parts interleaved. No size but
@@ -11,7 +11,12 @@
 
 namespace jaxheap {
 
-enum Element { kFloat32, kFloat64, kComplex64, kComplex128 };
+// An element E is a float, a double, or one of these with such parts. Kernels also give it vectors.
+// Local numbers are not declared const: GCC would then keep them in memory.
+template <class R>
+struct Complex {
+  R re, im;
+};
 
 // Each is also the namespace that the kernels are compiled into.
 enum class Isa { baseline, avx2, avx512 };
@@ -22,30 +27,30 @@ Isa SelectedIsa();
 
 // Throws std::bad_alloc when memory runs out.
 template <Isa kIsa, class Problem>
-void RunOn(Element element, const Problem& problem, const Pool& pool);
+void RunOn(const Problem& problem, const Pool& pool);
 
-// Defines RunOn by the template Function<E>(problem, pool). Use it outside any namespace.
-#define JAXHEAP_KERNEL(Problem, Function)                                                 \
-  template <>                                                                             \
-  void jaxheap::RunOn<jaxheap::Isa::JAXHEAP_ISA>(Element element, const Problem& problem, \
-                                                 const Pool& pool) {                      \
-    using JAXHEAP_ISA::Complex;                                                           \
-    if (element == kFloat32) JAXHEAP_ISA::Function<float>(problem, pool);                 \
-    if (element == kFloat64) JAXHEAP_ISA::Function<double>(problem, pool);                \
-    if (element == kComplex64) JAXHEAP_ISA::Function<Complex<float>>(problem, pool);      \
-    if (element == kComplex128) JAXHEAP_ISA::Function<Complex<double>>(problem, pool);    \
+// Defines RunOn for each Problem<E> by the template Function<E>. Use it outside any namespace.
+#define JAXHEAP_KERNEL(Problem, Function)               \
+  JAXHEAP_KERNEL_FOR(Problem, Function, float)          \
+  JAXHEAP_KERNEL_FOR(Problem, Function, double)         \
+  JAXHEAP_KERNEL_FOR(Problem, Function, Complex<float>) \
+  JAXHEAP_KERNEL_FOR(Problem, Function, Complex<double>)
+#define JAXHEAP_KERNEL_FOR(Problem, Function, E)                                                \
+  template <>                                                                                   \
+  void jaxheap::RunOn<jaxheap::Isa::JAXHEAP_ISA>(const Problem<E>& problem, const Pool& pool) { \
+    if (problem.batch > 0) JAXHEAP_ISA::Function<E>(problem, pool);                             \
   }
 
 template <class Problem>
-void Dispatch(Element element, const Problem& problem, const Pool& pool) {
+void Dispatch(const Problem& problem, const Pool& pool) {
 #if defined(JAXHEAP_WITH_avx512)
-  if (SelectedIsa() == Isa::avx512) return RunOn<Isa::avx512>(element, problem, pool);
+  if (SelectedIsa() == Isa::avx512) return RunOn<Isa::avx512>(problem, pool);
 #endif
 #if defined(JAXHEAP_WITH_avx2)
-  if (SelectedIsa() == Isa::avx2) return RunOn<Isa::avx2>(element, problem, pool);
+  if (SelectedIsa() == Isa::avx2) return RunOn<Isa::avx2>(problem, pool);
 #endif
 #if defined(JAXHEAP_WITH_baseline)
-  if (SelectedIsa() == Isa::baseline) return RunOn<Isa::baseline>(element, problem, pool);
+  if (SelectedIsa() == Isa::baseline) return RunOn<Isa::baseline>(problem, pool);
 #endif
 }
 

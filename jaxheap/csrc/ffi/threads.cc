@@ -12,9 +12,6 @@
 namespace jaxheap {
 namespace {
 
-// Waking a thread takes some tens of microseconds; it must get several times that much to do.
-constexpr double kCyclesPerThread = 150e3;
-
 // Helpers share ownership, since the pool may start one after the job is over. Such a latecomer
 // finds no task left, and touches nothing else.
 struct Job {
@@ -53,19 +50,6 @@ void Help(void* data) {
 }
 
 }  // namespace
-
-Pool WorthWaking(const Pool& pool, double cycles) {
-  Pool part = pool;
-  part.threads = std::max<int64_t>(1, std::min<double>(pool.threads, cycles / kCyclesPerThread));
-  return part;
-}
-
-Team ShareOut(const Pool& pool, int64_t batch, double cycles) {
-  Team team{WorthWaking(pool, batch * cycles), WorthWaking(pool, batch == 1 ? cycles : cycles / 4)};
-  if (batch >= 4 * team.across.threads || batch % team.across.threads == 0) team.within.threads = 1;
-  team.across.threads = (team.across.threads + team.within.threads - 1) / team.within.threads;
-  return team;
-}
 
 int64_t WaitFor(const std::atomic<int64_t>& counter, int64_t value) {
   for (int64_t tries = 0;; ++tries) {

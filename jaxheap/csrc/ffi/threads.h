@@ -32,14 +32,4 @@ void ParallelFor(const Pool& pool, int64_t count, size_t scratch_bytes, const Ta
   RunTasks(pool, count, scratch_bytes, call, &task);
 }
 
-// The part of the pool that is worth waking for a job of about this many cycles.
-Pool WorthWaking(const Pool& pool, double cycles);
-
-// The threads that take whole matrices of a batch, and those that each of them may call on.
-struct Team {
-  Pool across, within;
-};
-// Threads share a matrix, which takes `cycles`, only when there are too few matrices to go round.
-Team ShareOut(const Pool& pool, int64_t batch, double cycles);
-
 }  // namespace jaxheap

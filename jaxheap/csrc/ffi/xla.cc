@@ -71,11 +71,11 @@ void Call::RequireCounts(size_t operands, size_t results) const {
           "the number of operands or results is wrong");
 }
 
-const void* Call::Input(size_t index, int64_t rows, int64_t columns) const {
+const void* Call::InputData(size_t index, int64_t rows, int64_t columns) const {
   return frame_.Data(frame_.Operand(index), rows, columns);
 }
 
-void* Call::Output(size_t index, int64_t rows, int64_t columns) const {
+void* Call::OutputData(size_t index, int64_t rows, int64_t columns) const {
   auto buffer = frame_.results.get<ffi::AnyBuffer>(index);
   Require(buffer.has_value(), "a result is missing");
   void* data = frame_.Data(**buffer, rows, columns);

@@ -13,6 +13,8 @@ constexpr int kFusedStages = 3;
 template <class Packet>
 constexpr int kFusedPackets = kPanelPackets<Packet> / (kManyRegisters ? 1 : 2);
 
+static_assert(kTileStages % kFusedStages == 0 && kTileRows % kFusedStages == 0);
+
 enum class Form { kPlain, kCompensated, kRescaling };
 
 // kDepth stages from k, on kWidth packets of the rows from `top` to `bottom`. Those rows include
@@ -141,10 +143,6 @@ JAXHEAP_INLINE void ApplyStageToRows(const Stages<N>& stages, int64_t k,
   }
 }
 
-// At most so many stages pass over a tile of so many rows, while it is in the first-level cache.
-constexpr int64_t kTileStages = 48 * kFusedStages;
-constexpr int64_t kTileRows = 32 * kFusedStages;
-
 template <bool kAdjoint, class N, class Packet>
 JAXHEAP_INLINE void ApplyByTiles(const Stages<N>& stages, int64_t begin, int64_t end,
                                  const Matrix<Packet> panel) {
@@ -176,6 +174,7 @@ JAXHEAP_INLINE void ApplyByTiles(const Stages<N>& stages, int64_t begin, int64_t
 
 template <bool kAdjoint, class N, class Packet>
 void ApplyStages(const Stages<N>& stages, int64_t begin, int64_t end, const Matrix<Packet>& panel) {
+  assert(0 <= begin && end <= stages.count() && panel.width <= kWidestPanel);
   const int64_t pieces = CeilDiv(end - begin, kTileStages);
   for (int64_t i = 0; i < pieces; ++i) {
     const int64_t first = begin + (kAdjoint ? pieces - 1 - i : i) * kTileStages;
@@ -185,15 +184,15 @@ void ApplyStages(const Stages<N>& stages, int64_t begin, int64_t end, const Matr
 
 template <bool kAdjoint, class N, class Packet>
 void ApplyOneStage(const Stages<N>& stages, int64_t k, const Matrix<Packet>& panel) {
+  assert(k < stages.count() && panel.width <= kWidestPanel);
   Packet highs[kWidestPanel];
   ApplyStageToRows<kAdjoint>(stages, k, panel, k, stages.rows(), highs);
 }
 
 #define JAXHEAP_INSTANTIATE_FOR(kAdjoint, N)                              \
   template void ApplyStages<kAdjoint>(const Stages<N>&, int64_t, int64_t, \
-                                      const Matrix<Column<N>::Packet>&);  \
-  template void ApplyOneStage<kAdjoint>(const Stages<N>&, int64_t,        \
-                                        const Matrix<Column<N>::Packet>&);
+                                      const Matrix<PacketOf<N>>&);        \
+  template void ApplyOneStage<kAdjoint>(const Stages<N>&, int64_t, const Matrix<PacketOf<N>>&);
 #define JAXHEAP_INSTANTIATE(N) JAXHEAP_INSTANTIATE_FOR(false, N) JAXHEAP_INSTANTIATE_FOR(true, N)
 JAXHEAP_FOR_ELEMENTS(JAXHEAP_INSTANTIATE)
 JAXHEAP_FOR_PACKETS(JAXHEAP_INSTANTIATE)

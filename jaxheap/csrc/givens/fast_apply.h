@@ -7,10 +7,6 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// Six vectors of sums hide the latency of a multiply-add, and leave room in 16 registers.
-template <class Packet>
-constexpr int kPanelPackets = kIsComplex<Packet> ? 3 : 6;
-
 // The stages from `begin` to `end`, or their adjoints in reverse order, on at most kWidestPanel
 // packets.
 template <bool kAdjoint, class N, class Packet>

@@ -15,8 +15,7 @@ struct Step {
 // A column of a matrix of packets, whose entries are of type N.
 template <class N>
 struct Column {
-  using Packet = std::conditional_t<kIsScalar<RealOf<N>>, Like<N, Vector<ScalarOf<RealOf<N>>>>, N>;
-  const Packet* packets;
+  const PacketOf<N>* packets;
   int64_t stride, index;
 
   JAXHEAP_INLINE N operator()(int64_t row) const {

@@ -15,6 +15,7 @@ JAXHEAP_INLINE Mask<RealOf<N>> Stages<N>::CompensatedLanes(int64_t k, Column<N> 
 
 template <class N>
 N Stages<N>::Generate(int64_t k, char kind, Column<N> column) {
+  assert(k < count_ && steps_ && (kind == 'T' || kind == 'M' || kind == 'G'));
   Stage<N>& stage = stages_[k];
   const Mask<R> compensated = stage.compensated_lanes = CompensatedLanes(k, column);
   N pivot = column(k);

@@ -62,6 +62,7 @@ class Stages {
         count_(count),
         stages_(arena.Take<Stage<N>>(count)),
         steps_(arena.Take<Step<N>>(Offset(count, count + 1))),
+        known_steps_(steps_),
         gains_(arena.Take<Gains<R>>(Offset(count, count + 1))),
         weights_(arena.Take<R>(rows)),
         spare_weights_(arena.Take<R>(rows)) {}
@@ -69,7 +70,7 @@ class Stages {
   int64_t rows() const { return rows_; }
   int64_t count() const { return count_; }
   const Stage<N>& operator[](int64_t k) const { return stages_[k]; }
-  const Step<N>* steps(int64_t k, int64_t row) const { return steps_ + Offset(k, row); }
+  const Step<N>* steps(int64_t k, int64_t row) const { return known_steps_ + Offset(k, row); }
   const Gains<R>* gains(int64_t k, int64_t row) const { return gains_ + Offset(k, row); }
 
   // For a caller that generates the stages itself.
@@ -77,7 +78,9 @@ class Stages {
   Step<N>* steps(int64_t k, int64_t row) { return steps_ + Offset(k, row); }
   R* weights() { return weights_; }
   // Keeps the steps in the caller's memory from now on.
-  void Borrow(Step<N>* steps) { steps_ = steps; }
+  void Borrow(Step<N>* steps) { known_steps_ = steps_ = steps; }
+  // Reads steps that are already generated from the caller's memory. No more can be generated.
+  void Borrow(const Step<N>* steps) { known_steps_ = steps, steps_ = nullptr; }
   N& deferred_phase() { return deferred_; }
 
   // False if stage k will not be compensated, whatever its generator.
@@ -115,12 +118,22 @@ class Stages {
   int64_t rows_, count_;
   Stage<N>* stages_;
   Step<N>* steps_;
+  const Step<N>* known_steps_;
   Gains<R>* gains_;  // written, and so backed by real memory, only for stages that rescale
   // These change with every stage, while other threads read those above: keep them a line apart.
   alignas(64) R* weights_;
   R* spare_weights_;
   N deferred_{};
   bool fresh_ = true;  // whether many rows may still have a weight of 1
+};
+
+// Stages with memory of their own, ready to be generated.
+template <class N>
+struct OwnedStages : private Memory, Stages<N> {
+  OwnedStages(int64_t rows, int64_t count, Arena arena = Arena())
+      : Memory(BytesFor<Stages<N>>(rows, count)), Stages<N>(arena = Arena(data()), rows, count) {
+    this->Reset();
+  }
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -26,11 +26,4 @@ inline Rule RuleOf(const Call& call, bool has_value) {
   return rule == "pushforward" ? Rule::kPushforward : Rule::kPullback;
 }
 
-// A buffer that one rule reads, as an operand, and the other writes, as a result.
-inline void* Either(const Call& call, bool read, size_t operand, size_t result, int64_t rows,
-                    int64_t columns) {
-  return read ? const_cast<void*>(call.Input(operand, rows, columns))
-              : call.Output(result, rows, columns);
-}
-
 }  // namespace jaxheap

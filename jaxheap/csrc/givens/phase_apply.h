@@ -4,6 +4,7 @@
 #include <initializer_list>
 
 #include "givens/phase_stages.h"
+#include "layout/rows.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -26,17 +27,11 @@ JAXHEAP_INLINE Packet AddScaled(Factor factor, Packet x, Packet sum) {
   }
 }
 
-template <class N>
-JAXHEAP_NOINLINE void ScaleRow(N factor, PacketFor<N>* row, int64_t width) {
-  PacketFor<N> packet = Broadcast<PacketFor<N>>(factor);
-  for (int64_t c = 0; c < width; ++c) row[c] = Mul(packet, row[c]);
-}
-
 // A coefficient of row j: the phase of a leaf is folded into the step that first touches it.
 template <bool kLeaf, class N, class V>
 JAXHEAP_INLINE auto WithPhase(V x, SplitArray<N> phase, int64_t j) {
   if constexpr (kLeaf) {
-    return Times(Broadcast<PacketFor<N>>(phase[j]), x);
+    return Times(Broadcast<PacketOf<N>>(phase[j]), x);
   } else {
     return x;
   }
@@ -45,7 +40,7 @@ JAXHEAP_INLINE auto WithPhase(V x, SplitArray<N> phase, int64_t j) {
 // The step on rows i and j, or its inverse, as a function of one packet from each.
 template <bool kUndo, bool kFirstLeaf, bool kSecondLeaf, class N>
 JAXHEAP_INLINE auto StepOn(const PhaseFactoredStage<N>& stage, int64_t i, int64_t j) {
-  using Packet = PacketFor<N>;
+  using Packet = PacketOf<N>;
   using V = RealOf<Packet>;
   const V c = Splat<V>(stage.cosine[j]), s = Splat<V>(stage.sine[j]);
   auto ii = WithPhase<kFirstLeaf>(c, stage.phase, i), ji = WithPhase<kFirstLeaf>(s, stage.phase, i);
@@ -89,7 +84,7 @@ template <class N, class Packet>
 JAXHEAP_INLINE void RephaseLone(const PhaseFactoredStage<N>& stage, bool undo,
                                 const Matrix<Packet>& packets) {
   const int64_t j = stage.route.Lone();
-  if (j >= 0) ScaleRow(undo ? Conj(stage.phase[j]) : stage.phase[j], packets[j], packets.width);
+  if (j >= 0) ScaleRow(undo ? Conj(stage.phase[j]) : stage.phase[j], packets[j], 0, packets.width);
 }
 
 // Two levels of the tree in one pass, which saves a third of the loads and stores. They work on

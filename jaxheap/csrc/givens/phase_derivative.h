@@ -11,7 +11,6 @@
 #include <new>
 
 #include "givens/phase_apply.h"
-#include "simd/reductions.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -38,16 +37,6 @@ struct Pair {
             tangents.Packets(packet, values.width - packet)};
   }
 };
-
-// The sum over the columns in a packet: its lanes, unless each of them has a matrix of its own.
-template <class N>
-JAXHEAP_INLINE N Total(PacketFor<N> x) {
-  if constexpr (kPerPacket<N> == 1) {
-    return x;
-  } else {
-    return SumOfLanes(x);
-  }
-}
 
 // Adds a step's tangent to the tangents of its results h and e.
 template <class Packet>

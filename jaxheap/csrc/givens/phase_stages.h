@@ -16,13 +16,10 @@
 
 #include "givens/rotation.h"
 #include "givens/route.h"
-#include "layout/units.h"
+#include "layout/packing.h"
+#include "layout/scaling.h"
 
 namespace jaxheap::JAXHEAP_ISA {
-
-// Values are scaled to a largest entry of about 2^kHeadroom, at which squares cannot overflow.
-template <class R>
-constexpr int kHeadroom = kLargestExponent<R> / 4;
 
 // A running sum gathers its terms in `low`, and every kFoldEvery terms moves what it can of that
 // to `high`. Its error then does not grow with its length.
@@ -37,12 +34,11 @@ JAXHEAP_INLINE void Fold(N& high, N& low) {
 // An array of numbers that can also be taken a packet at a time. The last packet may pass its end.
 template <class N>
 struct SplitArray {
-  using R = RealOf<N>;
-  using T = ScalarOf<R>;
+  JAXHEAP_LAYOUT_TYPES(N);
   R *re, *im;
 
   static SplitArray Take(Arena& arena, int64_t count) {
-    count += kPerPacket<N>;
+    count += kColumnsPerPacket<N>;
     return {arena.Take<R>(count), kIsComplex<N> ? arena.Take<R>(count) : nullptr};
   }
   JAXHEAP_INLINE SplitArray From(int64_t j) const { return {re + j, kIsComplex<N> ? im + j : im}; }
@@ -57,7 +53,7 @@ struct SplitArray {
     re[j] = Re(x);
     if constexpr (kIsComplex<N>) im[j] = x.im;
   }
-  JAXHEAP_INLINE PacketFor<N> Load(int64_t j) const {
+  JAXHEAP_INLINE PacketOf<N> Load(int64_t j) const {
     auto load = [j](R* part) JAXHEAP_LAMBDA { return LoadVector(reinterpret_cast<T*>(part + j)); };
     if constexpr (kIsComplex<N>) {
       return {load(re), load(im)};
@@ -65,7 +61,7 @@ struct SplitArray {
       return load(re);
     }
   }
-  JAXHEAP_INLINE void Store(int64_t j, PacketFor<N> x) const {
+  JAXHEAP_INLINE void Store(int64_t j, PacketOf<N> x) const {
     StoreVector(Re(x), reinterpret_cast<T*>(re + j));
     if constexpr (kIsComplex<N>) StoreVector(x.im, reinterpret_cast<T*>(im + j));
   }
@@ -111,9 +107,8 @@ inline int64_t RowsBehindPivot(int64_t d) { return int64_t{1} << Min<int64_t>(d,
 template <class N>
 class PhaseFactoredStages {
  public:
-  using R = RealOf<N>;
-  using Packet = PacketFor<N>;
-  using V = RealOf<Packet>;
+  JAXHEAP_LAYOUT_TYPES(N);
+
   const Path path;
   const int64_t rows, count;
 
@@ -146,7 +141,7 @@ class PhaseFactoredStages {
   JAXHEAP_INLINE N Deferred(int64_t row) const { return deferred_[row]; }
 
   void Reset() const {
-    for (int64_t j = 0; j < rows + kPerPacket<N>; ++j) deferred_.Set(j, One<N>());
+    for (int64_t j = 0; j < rows + kColumnsPerPacket<N>; ++j) deferred_.Set(j, One<N>());
   }
 
   // Builds stage k from column(j), the generator as stored. Returns its norm.
@@ -170,8 +165,8 @@ class PhaseFactoredStages {
     const SplitArray<R> sizes = sizes_, lengths = lengths_;
     const int64_t n = stage.route.rows;
     const R one = Splat<R>(1);
-    for (int64_t j = n; j % kPerPacket<N>; ++j) stage.phase.Set(j, N());
-    for (int64_t j = 0; j < n; j += kPerPacket<N>) {
+    for (int64_t j = n; j % kColumnsPerPacket<N>; ++j) stage.phase.Set(j, N());
+    for (int64_t j = 0; j < n; j += kColumnsPerPacket<N>) {
       Packet u, deferral = deferred.Load(j);
       const V size = SplitPhase(stage.phase.Load(j), Splat<V>(scale.inverse), u);
       // A zero has no phase to take off, so there the deferred one must really be applied.
@@ -183,7 +178,7 @@ class PhaseFactoredStages {
       lengths.Store(j, Splat<V>(1));
     }
     SumSquares(stage.route, stage.cosine.re, lengths.re);
-    for (int64_t j = 0; j < n; j += kPerPacket<N>) lengths.Store(j, Sqrt(lengths.Load(j)));
+    for (int64_t j = 0; j < n; j += kColumnsPerPacket<N>) lengths.Store(j, Sqrt(lengths.Load(j)));
 
     const bool with_norms = with_norms_;
     stage.route.ForEachStep(false, [&](int64_t i, int64_t j, bool, bool) JAXHEAP_LAMBDA {
@@ -199,7 +194,7 @@ class PhaseFactoredStages {
       stage.cosine.Set(j, p), stage.sine.Set(j, q), sizes.Set(i, norm);
       if (with_norms) stage.norm.Set(j, norm * scale.unit);
     });
-    for (int64_t j = 0; j < n; j += kPerPacket<N>) {
+    for (int64_t j = 0; j < n; j += kColumnsPerPacket<N>) {
       stage.cosine.Store(j, stage.cosine.Load(j) / lengths.Load(j));
       stage.sine.Store(j, stage.sine.Load(j) / lengths.Load(j));
     }

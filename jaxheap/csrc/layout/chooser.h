@@ -1,57 +1,79 @@
-// Choosing a layout. On the weak path, Q and R have the same bits in both. The solvers and the
-// derivatives add their terms in another order in each, and agree only to rounding.
+// Choosing a layout for a batch, and sharing it among threads. On the weak path, Q and R have the
+// same bits in both layouts. The solvers and the derivatives add their terms in another order in
+// each, and agree only to rounding. So the choice never depends on the pool.
 #pragma once
 
-#include "ffi/threads.h"
-#include "layout/packing.h"
+#include "layout/matrix.h"
+#include "layout/traits.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// Runs Workspace(arena, problem).Run(group) on every group of the batch. A group takes `cycles`.
-template <class Workspace, class Packet, class Problem>
-void ForEachGroup(const Problem& problem, const Pool& pool, double cycles) {
-  constexpr int64_t kSize = kLanes<ScalarOf<RealOf<Packet>>>;
-  constexpr double kCyclesPerTask = 40e3;
+// The part of the pool that is worth waking for a job of about this many cycles.
+inline Pool WorthWaking(Pool pool, double cycles) {
+  pool.threads = Max<int64_t>(1, Min<double>(pool.threads, cycles / kCyclesPerThread));
+  return pool;
+}
+
+// The threads that take whole matrices of a batch, and those that each of them may call on.
+struct Team {
+  Pool across, within;
+};
+
+// Threads share a matrix, which takes `cycles`, only when there are too few matrices to go round.
+inline Team ShareOut(const Pool& pool, int64_t batch, double cycles) {
+  Team team{WorthWaking(pool, batch * cycles),
+            WorthWaking(pool, batch == 1 ? cycles : cycles / kMatricesPerThread)};
+  const int64_t threads = team.across.threads;
+  if (batch >= kMatricesPerThread * threads || batch % threads == 0) team.within.threads = 1;
+  team.across.threads = CeilDiv(threads, team.within.threads);
+  return team;
+}
+
+// Runs body(index, pool) on each matrix, which takes `cycles`.
+template <class Body>
+void ForEachMatrix(int64_t batch, const Pool& pool, double cycles, const Body& body) {
+  const Team team = ShareOut(pool, batch, cycles);
+  ParallelFor(team.across, batch, 0, [&](int64_t index, char*) { body(index, team.within); });
+}
+
+// Runs Work<N>(arena, problem).Run(group, pool) on each group, which takes `cycles`.
+template <template <class> class Work, class N, class Problem>
+void ForEachGroup(const Problem& p, const Pool& pool, double cycles) {
+  constexpr int64_t kSize = kGroupSize<N>;
+  const int64_t groups = CeilDiv(p.batch, kSize);
   const int64_t per_task = kSize * (1 + static_cast<int64_t>(kCyclesPerTask / cycles));
-  ParallelFor(WorthWaking(pool, cycles * CeilDiv(problem.batch, kSize)),
-              CeilDiv(problem.batch, per_task), BytesFor<Workspace>(problem),
+  const Team team = kBatched<N> ? Team{WorthWaking(pool, groups * cycles), Pool()}
+                                : ShareOut(pool, groups, cycles);
+  ParallelFor(team.across, CeilDiv(p.batch, per_task), BytesFor<Work<N>>(p),
               [&](int64_t task, char* scratch) {
                 Arena arena(scratch);
-                Workspace workspace(arena, problem);
-                const int64_t end = Min(problem.batch, (task + 1) * per_task);
+                Work<N> work(arena, p);
+                const int64_t end = Min(p.batch, (task + 1) * per_task);
                 for (int64_t first = task * per_task; first < end; first += kSize) {
-                  workspace.Run(Group{first, Min(kSize, end - first)});
+                  work.Run(Group{first, Min(kSize, end - first)}, team.within);
                 }
               });
 }
 
-// Rough counts of cycles for a problem with this many steps, each applied to so many columns.
+// The one choice between the layouts.
 template <class E>
-struct Costs {
-  static constexpr int64_t kSize = kLanes<RealOf<E>>;
-  static constexpr double kPerPacket = kIsComplex<E> ? 4 : 1.2;
-  double group, matrix;
-  bool prefer_lanes;
+bool PrefersBatched(int64_t batch, const Cost& cost) {
+  return cost.bytes < cost.room &&
+         cost.group * CeilDiv(batch, kLanes<RealOf<E>>) < cost.matrix * batch;
+}
 
-  Costs(int64_t batch, int64_t m, int64_t k, double columns) {
-    const double steps = k * (m - 0.5 * (k - 1));
-    group = 100.0 * k + steps * (15 + kPerPacket * columns);
-    matrix = 100.0 * k + steps * (15 + kPerPacket * columns / kSize);
-    const bool fits_cache = (2 * steps + m * columns) * sizeof(PacketOf<E>) < 1.5e6;
-    prefer_lanes = fits_cache && group * CeilDiv(batch, kSize) < matrix * batch;
+// Runs Batched on groups, or for the single layout either Single or single(index, pool).
+template <template <class> class Batched, template <class> class Single = Batched,
+          template <class> class Problem, class E, class Function = std::nullptr_t>
+void InBestLayout(const Problem<E>& p, const Pool& pool, Cost cost, const Function& single = {}) {
+  if (cost.bytes == 0) cost.bytes = BytesFor<Batched<PacketOf<E>>>(p);
+  if (PrefersBatched<E>(p.batch, cost)) {
+    ForEachGroup<Batched, PacketOf<E>>(p, pool, cost.group);
+  } else if constexpr (std::is_null_pointer_v<Function>) {
+    ForEachGroup<Single, E>(p, pool, cost.matrix);
+  } else {
+    ForEachMatrix(p.batch, pool, cost.matrix, single);
   }
-};
-
-// Runs Workspace on groups or large(index, pool) on matrices, whichever takes fewer cycles.
-template <class Workspace, class E, class Problem, class Large>
-void LanesOrLarge(const Problem& p, const Pool& pool, double group, double matrix,
-                  const Large& large) {
-  const bool fits_cache = BytesFor<Workspace>(p) < 1.5e6;
-  if (fits_cache && group * CeilDiv(p.batch, Costs<E>::kSize) < matrix * p.batch) {
-    return ForEachGroup<Workspace, PacketOf<E>>(p, pool, group);
-  }
-  const Team team = ShareOut(pool, p.batch, matrix);
-  ParallelFor(team.across, p.batch, 0, [&](int64_t index, char*) { large(index, team.within); });
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -2,12 +2,11 @@
 #pragma once
 
 #include "ffi/scratch.h"
-#include "simd/numbers.h"
+#include "layout/tuning.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// A packet holds one entry of several matrices (the batched layout), or neighbouring entries in a
-// row of one matrix (the single layout).
+// traits.h says which entries a packet holds.
 template <class Packet>
 struct Matrix {
   Packet* data;
@@ -91,7 +90,7 @@ class Arena {
 
   // Rows that lie a power of two apart would compete for a few cache sets, so those are padded.
   static JAXHEAP_NOINLINE int64_t Stride(int64_t rows, int64_t width, int64_t packet) {
-    const bool pad = width * packet % 256 == 0 && rows * width * packet > 16384;
+    const bool pad = width * packet % kAliasBytes == 0 && rows * width * packet > kUnpaddedBytes;
     return width + (pad ? CeilDiv(64, packet) : 0);
   }
 
@@ -109,9 +108,8 @@ size_t BytesFor(const Arguments&... arguments) {
 
 // One matrix of a buffer, or a null view if that is null.
 template <class E>
-View<const E> MatrixIn(const void* buffer, int64_t index, int64_t rows, int64_t columns) {
-  const E* data = static_cast<const E*>(buffer);
-  return {data ? data + index * rows * columns : data, columns, 1};
+View<E> MatrixIn(E* buffer, int64_t index, int64_t rows, int64_t columns) {
+  return {buffer ? buffer + index * rows * columns : buffer, columns, 1};
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -9,10 +9,10 @@ template <bool kLoad, bool kFull, class T, class Scalar>
 static void MoveSquares(Scalar* buffer, int64_t pitch, int64_t count, Vector<T>* vectors,
                         int64_t size) {
   constexpr int kSide = kLanes<T>;
-  // Lanes take turns in memory, which hides the pattern from the hardware. Fetch the next group if
-  // it is small enough to wait in cache, and otherwise a little ahead in this one.
+  // Lanes take turns in memory, which hides the pattern from the hardware.
   const int64_t group_bytes = kSide * pitch * sizeof(T);
-  const int64_t ahead = group_bytes <= 65536 ? Max<int64_t>(group_bytes, 2048) : 512;
+  const int64_t ahead =
+      group_bytes <= kPrefetchedGroupBytes ? Max(group_bytes, kFarAhead) : kNearAhead;
   int64_t offsets[kSide];
   JAXHEAP_UNROLL
   for (int lane = 0; lane < kSide; ++lane)
@@ -44,6 +44,7 @@ template <bool kLoad, class T>
 JAXHEAP_NOINLINE void MoveLanes(std::conditional_t<kLoad, const T, T>* buffer, int64_t pitch,
                                 int64_t count, Vector<T>* vectors, int64_t size) {
   constexpr int kSide = kLanes<T>;
+  assert(buffer && 1 <= count && count <= kSide);
   if (size < kSide) {
     for (int lane = 0; lane < kSide; ++lane) {
       auto* matrix = buffer + Min<int64_t>(lane, count - 1) * pitch;
@@ -75,6 +76,9 @@ void MoveGroup(Scalar* buffer, Group group, const Matrix<Packet>& matrix) {
   }
 }
 
+// The loops along a row are unrolled for so many packets. A wider panel goes in pieces.
+constexpr int kMostPackets = 6;
+
 // A panel's rows lie too far apart for the hardware to fetch them ahead.
 template <class E>
 JAXHEAP_INLINE void PrefetchLaterRow(const E* row, int64_t pitch, int64_t columns) {
@@ -93,8 +97,13 @@ JAXHEAP_INLINE int64_t RowsWithRoom(int64_t rows, int64_t pitch, int64_t columns
 }
 
 template <class E>
-void LoadPanel(const E* from, int64_t pitch, int64_t columns, Matrix<PacketOf<E>> panel) {
+void LoadColumns(const E* from, int64_t pitch, int64_t columns, Matrix<PacketOf<E>> panel) {
   constexpr int kSide = kLanes<RealOf<E>>;
+  for (; panel.width > kMostPackets;
+       from += kMostPackets * kSide, columns -= kMostPackets * kSide) {
+    LoadColumns(from, pitch, kMostPackets * kSide, panel.Packets(0, kMostPackets));
+    panel = panel.Packets(kMostPackets, panel.width - kMostPackets);
+  }
   const int64_t whole = columns / kSide;
   if (pitch == kSide && columns == kSide && panel.width == 1) {
     for (int64_t i = 0; i < panel.rows; ++i) panel[i][0] = LoadPacket(from + i * kSide);
@@ -121,8 +130,12 @@ void LoadPanel(const E* from, int64_t pitch, int64_t columns, Matrix<PacketOf<E>
 }
 
 template <class E>
-void StorePanel(Matrix<PacketOf<E>> panel, int64_t columns, E* to, int64_t pitch) {
+void StoreColumns(Matrix<PacketOf<E>> panel, int64_t columns, E* to, int64_t pitch) {
   constexpr int kSide = kLanes<RealOf<E>>;
+  for (; panel.width > kMostPackets; to += kMostPackets * kSide, columns -= kMostPackets * kSide) {
+    StoreColumns(panel.Packets(0, kMostPackets), kMostPackets * kSide, to, pitch);
+    panel = panel.Packets(kMostPackets, panel.width - kMostPackets);
+  }
   const int64_t whole = columns / kSide;
   if (pitch == kSide && columns == kSide) {
     for (int64_t i = 0; i < panel.rows; ++i) StorePacket(panel[i][0], to + i * kSide);
@@ -151,8 +164,8 @@ template void MoveLanes<false, double>(double*, int64_t, int64_t, Doubles*, int6
 #define JAXHEAP_INSTANTIATE(E)                                                        \
   template void MoveGroup<true>(const RealOf<E>*, Group, const Matrix<PacketOf<E>>&); \
   template void MoveGroup<false>(RealOf<E>*, Group, const Matrix<PacketOf<E>>&);      \
-  template void LoadPanel(const E*, int64_t, int64_t, Matrix<PacketOf<E>>);           \
-  template void StorePanel<E>(Matrix<PacketOf<E>>, int64_t, E*, int64_t);
+  template void LoadColumns(const E*, int64_t, int64_t, Matrix<PacketOf<E>>);         \
+  template void StoreColumns<E>(Matrix<PacketOf<E>>, int64_t, E*, int64_t);
 JAXHEAP_FOR_ELEMENTS(JAXHEAP_INSTANTIATE)
 #undef JAXHEAP_INSTANTIATE
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "layout/matrix.h"
+#include "layout/traits.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -60,11 +61,6 @@ JAXHEAP_INLINE void Transpose(Vector<T>* square) {
   if constexpr (kLanes<T> > kBlock) TransposeTiles<T, kLanes<T>, kBlock>(square);
 }
 
-// The matrices of a batch that share the lanes of a vector. Spare lanes repeat the last matrix.
-struct Group {
-  int64_t first, count;
-};
-
 // Moves `size` scalars of each matrix, which lie `pitch` apart, to or from `size` vectors.
 template <bool kLoad, class T>
 void MoveLanes(std::conditional_t<kLoad, const T, T>* buffer, int64_t pitch, int64_t count,
@@ -75,13 +71,13 @@ void MoveGroup(Scalar* buffer, Group group, const Matrix<Packet>& matrix);
 
 // The batched layout: a group of the buffer's matrices, which have the shape of `matrix`.
 template <class Packet>
-JAXHEAP_INLINE void LoadGroup(const void* buffer, Group group, Matrix<Packet> matrix) {
-  MoveGroup<true>(static_cast<const ScalarOf<RealOf<Packet>>*>(buffer), group, matrix);
+JAXHEAP_INLINE void LoadGroup(const ElementOf<Packet>* buffer, Group group, Matrix<Packet> matrix) {
+  MoveGroup<true>(reinterpret_cast<const ScalarOf<RealOf<Packet>>*>(buffer), group, matrix);
 }
 
 template <class Packet>
-JAXHEAP_INLINE void StoreGroup(Matrix<Packet> matrix, Group group, void* buffer) {
-  MoveGroup<false>(static_cast<ScalarOf<RealOf<Packet>>*>(buffer), group, matrix);
+JAXHEAP_INLINE void StoreGroup(Matrix<Packet> matrix, Group group, ElementOf<Packet>* buffer) {
+  MoveGroup<false>(reinterpret_cast<ScalarOf<RealOf<Packet>>*>(buffer), group, matrix);
 }
 
 template <class E>
@@ -119,43 +115,48 @@ JAXHEAP_INLINE void StorePairs(PacketOf<E> first, PacketOf<E> second, E* to) {
   });
 }
 
-// The entry in a column of a row of packets. N is the packet itself in the batched layout, and an
-// element in the single layout.
-template <class N, class Packet>
-JAXHEAP_INLINE N GetEntry(const Packet* row, uint64_t column) {
-  if constexpr (std::is_same_v<N, Packet>) {
-    return row[column];
-  } else {
-    constexpr int kSide = kLanes<RealOf<N>>;
-    const auto* part = reinterpret_cast<const RealOf<N>*>(row + column / kSide) + column % kSide;
-    if constexpr (kIsComplex<N>) {
-      return {part[0], part[kSide]};
-    } else {
-      return part[0];
-    }
-  }
-}
-
-template <class N, class Packet>
-JAXHEAP_INLINE void SetEntry(Packet* row, uint64_t column, N value) {
-  if constexpr (std::is_same_v<N, Packet>) {
-    row[column] = value;
-  } else {
-    constexpr int kSide = kLanes<RealOf<N>>;
-    auto* part = reinterpret_cast<RealOf<N>*>(row + column / kSide) + column % kSide;
-    part[0] = Re(value);
-    if constexpr (kIsComplex<N>) part[kSide] = value.im;
-  }
-}
-
-// No panel or panel is wider than this.
-constexpr int kMostPackets = 6;
-
 // The single layout: `columns` columns of a matrix whose rows lie `pitch` apart, padded with zeros.
 template <class E>
-void LoadPanel(const E* from, int64_t pitch, int64_t columns, Matrix<PacketOf<E>> panel);
+void LoadColumns(const E* from, int64_t pitch, int64_t columns, Matrix<PacketOf<E>> panel);
 
 template <class E>
-void StorePanel(Matrix<PacketOf<E>> panel, int64_t columns, E* to, int64_t pitch);
+void StoreColumns(Matrix<PacketOf<E>> panel, int64_t columns, E* to, int64_t pitch);
+
+// Either layout: all `count` entries of a group's matrices.
+template <class N>
+void LoadEntries(const ElementOf<N>* buffer, Group group, N* entries, int64_t count) {
+  if constexpr (kBatched<N>) {
+    LoadGroup(buffer, group, Matrix<N>{entries, 1, count, count});
+  } else {
+    std::memcpy(entries, buffer + group.first * count, count * sizeof(N));
+  }
+}
+
+template <class N>
+void StoreEntries(N* entries, int64_t count, Group group, ElementOf<N>* buffer) {
+  if constexpr (kBatched<N>) {
+    StoreGroup(Matrix<N>{entries, 1, count, count}, group, buffer);
+  } else {
+    std::memcpy(buffer + group.first * count, entries, count * sizeof(N));
+  }
+}
+
+// Moves the lanes of a matrix that is one packet wide from `count` rows of the buffer, which lie
+// `pitch` apart, or to them if those are not const. Spare lanes repeat the last row.
+template <class E, class Packet>
+JAXHEAP_NOINLINE void MoveTransposed(E* buffer, int64_t pitch, int64_t count,
+                                     Matrix<Packet> column) {
+  using T = ScalarOf<RealOf<Packet>>;
+  constexpr bool kLoad = std::is_const_v<E>;
+  constexpr int64_t kParts = sizeof(E) / sizeof(T), kRows = 64;
+  Packet run[kRows];
+  for (int64_t top = 0; top < column.rows; top += kRows) {
+    const int64_t rows = Min(kRows, column.rows - top);
+    for (int64_t i = 0; !kLoad && i < rows; ++i) run[i] = *column[top + i];
+    MoveLanes<kLoad, T>(reinterpret_cast<std::conditional_t<kLoad, const T, T>*>(buffer + top),
+                        pitch * kParts, count, reinterpret_cast<Vector<T>*>(run), rows * kParts);
+    for (int64_t i = 0; kLoad && i < rows; ++i) *column[top + i] = run[i];
+  }
+}
 
 }  // namespace jaxheap::JAXHEAP_ISA

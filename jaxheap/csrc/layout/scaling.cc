@@ -5,35 +5,41 @@
 namespace jaxheap::JAXHEAP_ISA {
 
 template <class Packet>
-bool FindScales(const Matrix<Packet>& panel, RealOf<Packet>* units, RealOf<Packet>* inverses) {
+bool FindScales(const Matrix<Packet>& panel, ScaleTo target, RealOf<Packet>* units,
+                RealOf<Packet>* inverses) {
   using V = RealOf<Packet>;
-  constexpr int kExponent = kColumnExponent<V>;
   const Matrix<Packet> packets = panel;
-  WithConstant<kWidestPanel>(
-      packets.width, [&](auto width) JAXHEAP_LAMBDA { FindLargest<width()>(packets, units); });
-  Mask<V> any = {};
-  for (int64_t c = 0; c < packets.width; ++c) any |= NeedsScaling(units[c]);
-  if (!Any(any)) return false;
-  for (int64_t c = 0; c < packets.width; ++c) {
-    Scale<V> scale =
-        ScaleOf<kExponent>(NeedsScaling(units[c]) ? units[c] : PowerOfTwo<V, kExponent>());
-    units[c] = scale.unit;
-    inverses[c] = scale.inverse;
+  for (int64_t c = 0; c < packets.width; c += kWidestPanel) {
+    WithConstant<kWidestPanel>(packets.width - c, [&](auto width) JAXHEAP_LAMBDA {
+      FindLargest<width()>(packets.Packets(c, width()), units + c);
+    });
   }
-  return true;
+  const Mask<V> always = target == ScaleTo::kHeadroomIfNeeded ? Mask<V>() : ~Mask<V>();
+  bool any = false;
+  for (int64_t c = 0; c < packets.width; ++c) {
+    const V largest = units[c];
+    const Mask<V> needed = always | NeedsScaling(largest);
+    units[c] = inverses[c] = Splat<V>(1);
+    if (!Any(needed)) continue;
+    const Scale<V> scale =
+        target == ScaleTo::kOne ? ScaleOf(largest) : ScaleOf<kHeadroom<V>>(largest);
+    units[c] = needed ? scale.unit : units[c], inverses[c] = needed ? scale.inverse : inverses[c];
+    any = true;
+  }
+  return any;
 }
 
 template <class Packet>
-void Rescale(const Matrix<Packet>& panel, const RealOf<Packet>* factors) {
+void ScaleColumns(const Matrix<Packet>& panel, const RealOf<Packet>* factors) {
   const Matrix<Packet> packets = panel;
   for (int64_t i = 0; i < packets.rows; ++i) {
     for (int64_t c = 0; c < packets.width; ++c) packets[i][c] = Times(packets[i][c], factors[c]);
   }
 }
 
-#define JAXHEAP_INSTANTIATE(Packet)                                                  \
-  template bool FindScales(const Matrix<Packet>&, RealOf<Packet>*, RealOf<Packet>*); \
-  template void Rescale(const Matrix<Packet>&, const RealOf<Packet>*);
+#define JAXHEAP_INSTANTIATE(Packet)                                                           \
+  template bool FindScales(const Matrix<Packet>&, ScaleTo, RealOf<Packet>*, RealOf<Packet>*); \
+  template void ScaleColumns(const Matrix<Packet>&, const RealOf<Packet>*);
 JAXHEAP_FOR_PACKETS(JAXHEAP_INSTANTIATE)
 #undef JAXHEAP_INSTANTIATE
 

@@ -1,4 +1,4 @@
-// Scaling the columns of a panel to the size that the stages expect, and back.
+// Scaling columns by powers of two, which is exact, to the size that the stages expect, and back.
 #pragma once
 
 #include "layout/matrix.h"
@@ -7,16 +7,16 @@ namespace jaxheap::JAXHEAP_ISA {
 
 constexpr int kWidestPanel = 8;
 
-// A column's largest entry is brought to about 2^kColumnExponent, unless it is a little below that
-// already. Then E² and S cannot overflow, and the limits on pivots and weights in fast_generate.h
-// keep the entries and the coefficients in range.
+// A column's largest entry is brought to about 2^kHeadroom. It need not be if it is a little below
+// that already. Then E² and S cannot overflow, and the limits on pivots and weights in
+// fast_generate.h keep the entries and the coefficients in range.
 template <class R>
-constexpr int kColumnExponent = kLargestExponent<R> / 4;
+constexpr int kHeadroom = kLargestExponent<R> / 4;
 
 template <class V>
 JAXHEAP_INLINE Mask<V> NeedsScaling(V largest) {
-  return (largest > PowerOfTwo<V, kColumnExponent<V>>()) |
-         ((largest < PowerOfTwo<V, -kColumnExponent<V> / 2>()) & (largest != V()));
+  return (largest > PowerOfTwo<V, kHeadroom<V>>()) |
+         ((largest < PowerOfTwo<V, -kHeadroom<V> / 2>()) & (largest != V()));
 }
 
 // The size of the largest entry in each column.
@@ -33,28 +33,29 @@ JAXHEAP_INLINE void FindLargest(Matrix<Packet> packets, V* result) {
   for (int c = 0; c < kWidth; ++c) result[c] = largest[c];
 }
 
-// Finds the scales of at most kWidestPanel packets. False if all of them are 1.
+// What the largest entry of each column is brought to.
+enum class ScaleTo { kOne, kHeadroom, kHeadroomIfNeeded };
+
+// Finds a power of two for each column, and its inverse. False if none is needed: all are then 1.
 template <class Packet>
-bool FindScales(const Matrix<Packet>& packets, RealOf<Packet>* units, RealOf<Packet>* inverses);
+bool FindScales(const Matrix<Packet>& packets, ScaleTo target, RealOf<Packet>* units,
+                RealOf<Packet>* inverses);
 
 template <class Packet>
-void Rescale(const Matrix<Packet>& packets, const RealOf<Packet>* factors);
+void ScaleColumns(const Matrix<Packet>& packets, const RealOf<Packet>* factors);
+
+// FindScales, and the division by them.
+template <class Packet, class V>
+JAXHEAP_INLINE bool EquilibrateColumns(const Matrix<Packet>& packets, ScaleTo target, V* units,
+                                       V* inverses) {
+  const bool needed = FindScales(packets, target, units, inverses);
+  if (needed) ScaleColumns(packets, inverses);
+  return needed;
+}
 
 template <class Packet>
-class ColumnScales {
- public:
-  JAXHEAP_INLINE explicit ColumnScales(const Matrix<Packet>& packets) {
-    RealOf<Packet> inverses[kWidestPanel];
-    if ((scaled_ = FindScales(packets, units_, inverses))) Rescale(packets, inverses);
-  }
-
-  JAXHEAP_INLINE void Undo(const Matrix<Packet>& packets) const {
-    if (scaled_) Rescale(packets, units_);
-  }
-
- private:
-  RealOf<Packet> units_[kWidestPanel];
-  bool scaled_;
-};
+JAXHEAP_INLINE void ScaleRows(Matrix<Packet> rows, RealOf<Packet> factor) {
+  rows.Update([&](Packet x) JAXHEAP_LAMBDA { return Times(x, factor); });
+}
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -5,17 +5,18 @@
 #include "lstsq/equilibration.h"
 #include "lstsq/problem.h"
 #include "qr/batched.h"
+#include "qr/common.h"
 #include "rank/batched.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
 // All the steps of the fused driver in _ops/solve/lstsq.py, while the group is in cache.
-template <class Packet>
+template <class N>
 class BatchedLstsq {
  public:
-  using V = RealOf<Packet>;
+  JAXHEAP_LAYOUT_TYPES(N);
 
-  BatchedLstsq(Arena& arena, const LstsqProblem& problem)
+  BatchedLstsq(Arena& arena, const LstsqProblem<E>& problem)
       : p_(problem),
         stages_(arena, p_.m, p_.n),
         a_(arena.TakeMatrix<Packet>(p_.m, p_.n)),
@@ -26,7 +27,7 @@ class BatchedLstsq {
         scales_(arena.Take<V>(p_.n)),
         test_(arena, p_.n) {}
 
-  void Run(Group group) {
+  void Run(Group group, const Pool&) {
     Eliminate(group);
     const Matrix<Packet> x = b_.Rows(0, p_.n);
     Trsm(a_.Rows(0, p_.n), x, false);
@@ -42,12 +43,10 @@ class BatchedLstsq {
       LoadGroup(p_.b, group, b_);
       if (p_.m != n) return;
       EquilibrateRows<Packet>(View<Packet>(a_), n, exponents_, scales_);
-      ScaleRows(a_), ScaleRows(b_);
+      Equilibrate(a_), Equilibrate(b_);
     };
     EliminateGroup(load, a_, n, nullptr, stages_);
-    ForEachPanel(b_, [&](Panel<Packet> panel) JAXHEAP_LAMBDA {
-      ApplyToPanel(stages_, panel.packets, /*adjoint=*/true);
-    });
+    ApplyQToPanel(stages_, b_, /*adjoint=*/true);
     singular_ = test_.Run(a_.Rows(0, n), p_.m, scratch_.Rows(0, n), scratch_.Rows(n, n));
   }
 
@@ -58,14 +57,11 @@ class BatchedLstsq {
     y.Update([&](Packet entry) JAXHEAP_LAMBDA { return Select(singular_, nan, entry); });
   }
 
-  JAXHEAP_INLINE void ScaleRows(Matrix<Packet> packets) const {
-    for (int64_t i = 0; i < p_.n; ++i) {
-      const V scale = scales_[i];
-      packets.Rows(i, 1).Update([&](Packet entry) JAXHEAP_LAMBDA { return Times(entry, scale); });
-    }
+  JAXHEAP_INLINE void Equilibrate(Matrix<Packet> packets) const {
+    for (int64_t i = 0; i < p_.n; ++i) ScaleRows(packets.Rows(i, 1), scales_[i]);
   }
 
-  const LstsqProblem p_;
+  const LstsqProblem<E> p_;
   Stages<Packet> stages_;
   const Matrix<Packet> a_, b_, scratch_;
   Reciprocal<Packet>* const reciprocals_;
@@ -79,23 +75,25 @@ class BatchedLstsq {
 // conjugate of X̄, and the residual S = B − AX:
 //
 //     V = Q·R⁻ᴴG,    U = R⁻¹R⁻ᴴG,    Ā = conj(S·Uᴴ − V·Xᴴ),    B̄ = conj(V).
-template <class Packet>
-class BatchedLstsqPullback : BatchedLstsq<Packet> {
+template <class N>
+class BatchedLstsqPullback : BatchedLstsq<N> {
  public:
-  BatchedLstsqPullback(Arena& arena, const LstsqPullbackProblem& p)
-      : BatchedLstsq<Packet>(arena, {p.batch, p.m, p.n, p.columns, p.a, p.b, nullptr}),
+  JAXHEAP_LAYOUT_TYPES(N);
+
+  BatchedLstsqPullback(Arena& arena, const LstsqPullbackProblem<E>& p)
+      : BatchedLstsq<Packet>(arena, p),
         p_(p),
         left_(arena.TakeMatrix<Packet>(p.m, (p.m > p.n ? 2 : 1) * p.columns)),
         right_(arena.TakeMatrix<Packet>(p.n, left_.width)) {}
 
-  void Run(Group group) {
+  void Run(Group group, const Pool&) {
     const int64_t m = p_.m, n = p_.n, columns = p_.columns;
     const Matrix<Packet> b = this->b_, w = b.Rows(0, n), v = left_.Packets(0, columns);
     this->Eliminate(group);
     left_.Clear();
     Copy(w, right_, [](Packet x) JAXHEAP_LAMBDA { return Negative(x); });
     LoadGroup(p_.x_bar, group, w);
-    w.Update([](Packet x) JAXHEAP_LAMBDA { return Conj(x); });
+    Conjugate(w);
     Trsm(w, true);
     Copy(w, v, kSame);
     if (m > n) {
@@ -106,12 +104,10 @@ class BatchedLstsqPullback : BatchedLstsq<Packet> {
       Copy(b.Rows(n, m - n), left_.Rows(n, m - n).Packets(columns, columns),
            [&](Packet x) JAXHEAP_LAMBDA { return Times(x, scale.inverse); });
     }
-    Trsm(right_, false);                                           // [−X U]
-    ForEachPanel(left_, [&](Panel<Packet> panel) JAXHEAP_LAMBDA {  // [V S]
-      ApplyToPanel(this->stages_, panel.packets, /*adjoint=*/false);
-    });
-    left_.Update([](Packet x) JAXHEAP_LAMBDA { return Conj(x); });
-    if (m == n) this->ScaleRows(v);
+    Trsm(right_, false);                                     // [−X U]
+    ApplyQToPanel(this->stages_, left_, /*adjoint=*/false);  // [V S]
+    Conjugate(left_);
+    if (m == n) this->Equilibrate(v);
     GemmInLanes<Packet>(this->a_, false, left_, View<Packet>(right_).Transposed(), m, n,
                         left_.width);
     StoreGroup(this->a_, group, p_.a_bar);
@@ -145,7 +141,7 @@ class BatchedLstsqPullback : BatchedLstsq<Packet> {
     BatchedLstsq<Packet>::Trsm(r, y, adjoint);
   }
 
-  const LstsqPullbackProblem p_;
+  const LstsqPullbackProblem<E> p_;
   const Matrix<Packet> left_, right_;
 };
 

@@ -7,18 +7,17 @@ namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
 template <class E>
-void Lstsq(const LstsqProblem& p, const Pool& pool) {
-  const Costs<E> costs(p.batch, p.m, p.n, p.n + p.columns);
-  const double matrix = costs.matrix + 15.0 * p.n * p.n + 2000;
-  LanesOrLarge<BatchedLstsq<PacketOf<E>>, E>(
-      p, pool, costs.group, matrix,
-      [&](int64_t index, const Pool& threads) { SingleLstsq<E>(p, index).Run(threads); });
+void Lstsq(const LstsqProblem<E>& p, const Pool& pool) {
+  assert(p.m >= p.n && p.result);
+  auto single = [&](int64_t index, const Pool& threads) { SingleLstsq<E>(p, index).Run(threads); };
+  InBestLayout<BatchedLstsq>(p, pool, LstsqCost<E>(p.m, p.n, p.columns), single);
 }
 
 template <class E>
-void LstsqPullback(const LstsqPullbackProblem& p, const Pool& pool) {
-  const double cycles = Costs<E>(p.batch, p.m, p.n, p.n + 4 * p.columns).group;
-  ForEachGroup<BatchedLstsqPullback<PacketOf<E>>, PacketOf<E>>(p, pool, cycles);
+void LstsqPullback(const LstsqPullbackProblem<E>& p, const Pool& pool) {
+  assert(p.m >= p.n);
+  const double cycles = FastGivensCost<E>(p.m, p.n, p.n + 4 * p.columns).group;
+  ForEachGroup<BatchedLstsqPullback, PacketOf<E>>(p, pool, cycles);
 }
 
 }  // namespace

@@ -7,7 +7,6 @@
 #include "lstsq/problem.h"
 #include "pivoted_qr/problem.h"
 #include "qr/problem.h"
-#include "simd/run.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 namespace {
@@ -16,7 +15,7 @@ namespace {
 template <class E>
 class Piece {
  public:
-  Piece(const MinimumNormProblem& p, Group group)
+  Piece(const MinimumNormProblem<E>& p, Group group)
       : p_(p),
         first_(group.first),
         count_(group.count),
@@ -29,18 +28,31 @@ class Piece {
         ranks_(1, count_) {}
 
   void Run(const Pool& pool) const {
-    const E* a = static_cast<const E*>(p_.a) + first_ * p_.m * n_;
-    const E* b = static_cast<const E*>(p_.b) + first_ * p_.m * columns_;
-    RunKernel<E>(PivotedQrProblem{count_, p_.m, n_, k_, a, r_.data, nullptr, nullptr, nullptr,
-                                  permutation_.data, columns_, b, projected_.data},
-                 pool);
+    const E* a = p_.a + first_ * p_.m * n_;
+    const E* b = p_.b + first_ * p_.m * columns_;
+    RunOn<kIsa>(PivotedQrProblem<E>{.batch = count_,
+                                    .m = p_.m,
+                                    .n = n_,
+                                    .r_rows = k_,
+                                    .a = a,
+                                    .r = r_.data,
+                                    .columns = permutation_.data,
+                                    .b_columns = columns_,
+                                    .b = b,
+                                    .projected = projected_.data},
+                pool);
     int64_t full = 0;
     for (int64_t i = 0; i < count_; ++i) full += (ranks_(0, i) = Rank(i)) == n_;
     const Array<E> y(count_ * n_, columns_);
     if (full > 0) {
-      RunKernel<E>(
-          SolveTriangularProblem{count_, n_, columns_, false, r_.data, projected_.data, y.data},
-          pool);
+      RunOn<kIsa>(SolveTriangularProblem<E>{.batch = count_,
+                                            .k = n_,
+                                            .columns = columns_,
+                                            .adjoint = false,
+                                            .r = r_.data,
+                                            .b = projected_.data,
+                                            .result = y.data},
+                  pool);
       Store(y, false);
     }
     if (full < count_) {
@@ -50,9 +62,7 @@ class Piece {
   }
 
  private:
-  RealOf<E> Tolerance(int64_t index) const {
-    return Re(static_cast<const E*>(p_.rtol)[first_ + index]);
-  }
+  RealOf<E> Tolerance(int64_t index) const { return Re(p_.rtol[first_ + index]); }
 
   int64_t Rank(int64_t index) const {
     const View<E> r = r_.From(index * k_, 0);
@@ -83,19 +93,38 @@ class Piece {
         }
       }
     }
-    RunKernel<E>(QrProblem{count_, n_, k_, k_, nullptr, t.data, u.data, nullptr, generators.data},
-                 pool);
+    RunOn<kIsa>(QrProblem<E>{.batch = count_,
+                             .m = n_,
+                             .n = k_,
+                             .r_rows = k_,
+                             .a = t.data,
+                             .r = u.data,
+                             .generators = generators.data},
+                pool);
     for (int64_t index = 0; index < count_; ++index) {
       for (int64_t i = ranks_(0, index); i < k_; ++i) u(index * k_ + i, i) = One<E>();
     }
-    RunKernel<E>(SolveTriangularProblem{count_, k_, columns_, true, u.data, c.data, solved.data},
-                 pool);
+    RunOn<kIsa>(SolveTriangularProblem<E>{.batch = count_,
+                                          .k = k_,
+                                          .columns = columns_,
+                                          .adjoint = true,
+                                          .r = u.data,
+                                          .b = c.data,
+                                          .result = solved.data},
+                pool);
     std::memset(z.data, 0, count_ * n_ * columns_ * sizeof(E));
     for (int64_t index = 0; index < count_; ++index) {
       std::memcpy(&z(index * n_, 0), &solved(index * k_, 0), k_ * columns_ * sizeof(E));
     }
-    RunKernel<E>(ApplyQProblem{count_, n_, k_, columns_, false, generators.data, z.data, y.data},
-                 pool);
+    RunOn<kIsa>(ApplyQProblem<E>{.batch = count_,
+                                 .m = n_,
+                                 .k = k_,
+                                 .columns = columns_,
+                                 .adjoint = false,
+                                 .generators = generators.data,
+                                 .b = z.data,
+                                 .result = y.data},
+                pool);
   }
 
   // Puts the rows of y in their places, for the matrices that lack full column rank or the others.
@@ -109,7 +138,7 @@ class Piece {
         for (int64_t j = i; j < n_; ++j) finite &= Abs2(Minus(row[j], row[j])) == 0;
       }
       const E nan = FromReal<E>(std::numeric_limits<RealOf<E>>::quiet_NaN());
-      E* x = static_cast<E*>(p_.result) + (first_ + index) * n_ * columns_;
+      E* x = p_.result + (first_ + index) * n_ * columns_;
       for (int64_t i = 0; i < n_; ++i) {
         const View<E> digits = permutation_.From(2 * index, deficient ? Flip(i, rank) : i);
         const int64_t high = Re(digits(0, 0)), low = Re(digits(1, 0));
@@ -119,24 +148,22 @@ class Piece {
     }
   }
 
-  const MinimumNormProblem p_;
+  const MinimumNormProblem<E> p_;
   const int64_t first_, count_, n_, k_, columns_;
   const Array<E> r_, projected_, permutation_;
   const Array<int64_t> ranks_;
 };
 
 template <class E>
-void LstsqMinimumNorm(const MinimumNormProblem& p, const Pool& pool) {
-  if (p.batch == 0) return;
-  const Costs<E> costs(p.batch, p.m, Min(p.m, p.n), p.n + p.columns);
-  const int64_t groups = 1 + static_cast<int64_t>(60e3 / costs.group);
-  const int64_t size = costs.prefer_lanes ? groups * Costs<E>::kSize : 1;
-  const int64_t pieces = CeilDiv(p.batch, size);
-  const Team team =
-      ShareOut(pool, pieces, costs.prefer_lanes ? groups * costs.group : costs.matrix);
-  ParallelFor(team.across, pieces, 0, [&](int64_t piece, char*) {
-    Piece<E>(p, {piece * size, Min(size, p.batch - piece * size)}).Run(team.within);
-  });
+void LstsqMinimumNorm(const MinimumNormProblem<E>& p, const Pool& pool) {
+  const Cost cost = FastGivensCost<E>(p.m, Min(p.m, p.n), p.n + p.columns);
+  const bool batched = PrefersBatched<E>(p.batch, cost);
+  const int64_t groups = 1 + static_cast<int64_t>(kCyclesPerPiece / cost.group);
+  const int64_t size = batched ? groups * kLanes<RealOf<E>> : 1;
+  ForEachMatrix(CeilDiv(p.batch, size), pool, batched ? groups * cost.group : cost.matrix,
+                [&](int64_t piece, const Pool& threads) {
+                  Piece<E>(p, {piece * size, Min(size, p.batch - piece * size)}).Run(threads);
+                });
 }
 
 }  // namespace

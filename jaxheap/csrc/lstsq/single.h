@@ -3,9 +3,9 @@
 
 #include "lstsq/equilibration.h"
 #include "lstsq/problem.h"
+#include "qr/common.h"
 #include "qr/direct.h"
 #include "rank/single.h"
-#include "simd/run.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -15,21 +15,21 @@ class SingleLstsq {
   using Packet = PacketOf<E>;
   using T = RealOf<E>;
 
-  SingleLstsq(const LstsqProblem& p, int64_t index)
+  SingleLstsq(const LstsqProblem<E>& p, int64_t index)
       : m_(p.m),
         n_(p.n),
         columns_(p.columns),
         width_(n_ + columns_),
-        a_(static_cast<const E*>(p.a) + index * m_ * n_, n_, 1),
-        b_(static_cast<const E*>(p.b) + index * m_ * columns_, columns_, 1),
-        x_(static_cast<E*>(p.result) + index * n_ * columns_),
+        a_(p.a + index * m_ * n_, n_, 1),
+        b_(p.b + index * m_ * columns_, columns_, 1),
+        x_(p.result + index * n_ * columns_),
         r_(n_ + 1, width_) {}
 
   void Run(const Pool& pool) const {
     // With more columns in B, a QR of [A B] would let one of them spoil the others.
     if (columns_ == 1 && IsVeryTall(m_, width_)) {
       EliminateInBlocks(pool);
-    } else if (m_ >= Max<int64_t>(1024, 8 * n_)) {
+    } else if (m_ >= Max(kHalvedRows, kHalvedAspect * n_)) {
       // The stages of a tall matrix take twice its memory, and those of a half stay nearer in
       // cache.
       Eliminate(0, m_ / 2, pool);
@@ -55,8 +55,10 @@ class SingleLstsq {
       std::memcpy(&both(i, 0), &a_(i, 0), n_ * sizeof(E));
       both(i, n_) = b_(i, 0);
     }
-    RunKernel<E>(QrProblem{1, m_, width_, width_, nullptr, both.data, r_.data, nullptr, nullptr},
-                 pool);
+    RunOn<kIsa>(
+        QrProblem<E>{
+            .batch = 1, .m = m_, .n = width_, .r_rows = width_, .a = both.data, .r = r_.data},
+        pool);
   }
 
   // Takes in the rows from `top` to `bottom`, below the [R QᴴB] of any rows before them.
@@ -66,39 +68,30 @@ class SingleLstsq {
     const Array<T> scales(1, rescales ? n_ : 0);
     if (rescales) EquilibrateRows<E>(a_, n_, Array<Bits<T>>(4, n_).data, scales.data);
 
-    const Memory memory(BytesFor<Stages<E>>(rows, n_));
-    Arena arena(memory.data());
-    Stages<E> stages(arena, rows, n_);
-    stages.Reset();
+    OwnedStages<E> stages(rows, n_);
     SharedProgress progress;
-    const Partition<E, Packet> panels(width_);
-    ParallelFor(pool, panels.count, rows * panels.width * sizeof(Packet),
-                [&](int64_t task, char* scratch) {
-                  const Panel<Packet> panel = PanelIn(scratch, rows, panels, task);
-                  LoadPanel<E>(&r_(0, panel.first), width_, panel.end - panel.first,
-                               panel.packets.Rows(0, kept));
-                  Load(top, {panel.packets.Rows(kept, rows - kept), panel.first, panel.end});
-                  for (int64_t i = 0; rescales && i < m_; ++i) {
-                    const auto scale = Splat<Vector<T>>(scales(0, i));
-                    panel.packets.Rows(i, 1).Update([&](Packet x)
-                                                        JAXHEAP_LAMBDA { return Times(x, scale); });
-                  }
-                  auto discard = [](int64_t, int64_t, E) {};
-                  EliminatePanel(stages, panel, nullptr, n_, progress,
-                                 static_cast<decltype(&discard)>(nullptr));
-                  StorePanel(panel.packets.Rows(0, n_), panel.end - panel.first,
-                             &r_(0, panel.first), width_);
-                });
+    const Panels<E> panels(rows, width_);
+    const size_t bytes = panels.Packets() * sizeof(Packet);
+    ParallelFor(pool, panels.count, bytes, [&](int64_t task, char* scratch) {
+      const Panel<Packet> panel = panels.In(scratch, task);
+      LoadColumns<E>(&r_(0, panel.first), width_, panel.end - panel.first, panel.Rows(0, kept));
+      Load(top, {panel.Rows(kept, rows - kept), panel.first, panel.end});
+      for (int64_t i = 0; rescales && i < m_; ++i) {
+        ScaleRows(panel.Rows(i, 1), Splat<Vector<T>>(scales(0, i)));
+      }
+      EliminatePanel<E>(stages, panel, nullptr, n_, progress, {nullptr, 0, 0});
+      StoreColumns(panel.Rows(0, n_), panel.end - panel.first, &r_(0, panel.first), width_);
+    });
   }
 
   void Load(int64_t top, Panel<Packet> panel) const {
     const int64_t count = panel.end - panel.first, own = Min(n_ - panel.first, count);
-    if (own <= 0) return LoadPanel(&b_(top, -own), columns_, count, panel.packets);
+    if (own <= 0) return LoadColumns(&b_(top, -own), columns_, count, panel);
     const int64_t packets = CeilDiv(own, kLanes<T>);
-    LoadPanel(&a_(top, panel.first), n_, own, panel.packets.Packets(0, packets));
-    for (int64_t i = 0; own < count && i < panel.packets.rows; ++i) {
-      for (int64_t c = packets; c < panel.packets.width; ++c) panel.packets[i][c] = Packet();
-      for (int64_t j = own; j < count; ++j) SetEntry(panel.packets[i], j, b_(top + i, j - own));
+    LoadColumns(&a_(top, panel.first), n_, own, panel.Packets(0, packets));
+    for (int64_t i = 0; own < count && i < panel.rows; ++i) {
+      for (int64_t c = packets; c < panel.width; ++c) panel[i][c] = Packet();
+      for (int64_t j = own; j < count; ++j) SetEntry(panel[i], j, b_(top + i, j - own));
     }
   }
 

@@ -7,14 +7,12 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-template <class Packet>
+template <class N>
 class BatchedPivotedQr {
  public:
-  using V = RealOf<Packet>;
-  using T = ScalarOf<V>;
-  using E = Like<Packet, T>;
+  JAXHEAP_LAYOUT_TYPES(N);
 
-  BatchedPivotedQr(Arena& arena, const PivotedQrProblem& problem)
+  BatchedPivotedQr(Arena& arena, const PivotedQrProblem<E>& problem)
       : p_(problem),
         elimination_(arena, p_.m, p_.n, p_.tie),
         classes_(arena.Take<Bits<V>>(p_.Sorts() ? p_.m : 0)),
@@ -28,7 +26,7 @@ class BatchedPivotedQr {
     arena.Cover(other);
   }
 
-  void Run(Group group) {
+  void Run(Group group, const Pool&) {
     const Stages<Packet>& stages = elimination_.stages();
     LoadGroup(p_.a, group, a_);
     if (p_.b) LoadGroup(p_.b, group, b_);
@@ -47,9 +45,7 @@ class BatchedPivotedQr {
     }
     if (p_.generators) StoreGroup(generators_, group, p_.generators);
     if (p_.b) {
-      ForEachPanel(b_, [&](Panel<Packet> panel) JAXHEAP_LAMBDA {
-        ApplyToPanel(stages, panel.packets, /*adjoint=*/true);
-      });
+      ApplyQToPanel(stages, b_, /*adjoint=*/true);
       StoreGroup(b_.Rows(0, p_.r_rows), group, p_.projected);
     }
     if (!p_.q) return;
@@ -78,14 +74,14 @@ class BatchedPivotedQr {
     }
   }
 
-  void Reload(const void* buffer, int64_t index, int64_t lane, Matrix<Packet> packets) const {
+  void Reload(const E* buffer, int64_t index, int64_t lane, Matrix<Packet> packets) const {
     for (int64_t i = 0; i < p_.m; ++i) {
-      const E* row = static_cast<const E*>(buffer) + (index * p_.m + rows_[i]) * packets.width;
+      const E* row = buffer + (index * p_.m + rows_[i]) * packets.width;
       for (int64_t j = 0; j < packets.width; ++j) SetEntry(packets[i] + j, lane, row[j]);
     }
   }
 
-  const PivotedQrProblem p_;
+  const PivotedQrProblem<E> p_;
   PivotedElimination<Packet> elimination_;
   Bits<V>* const classes_;
   int64_t* const rows_;

@@ -28,10 +28,9 @@ struct PanelMatrix {
 template <class N>
 class PivotedElimination {
  public:
-  using Packet = typename Column<N>::Packet;
-  using R = RealOf<N>;
-  using V = RealOf<Packet>;
-  static constexpr int64_t kColumns = kColumnsPerPacket<N, Packet>;
+  JAXHEAP_LAYOUT_TYPES(N);
+
+  static constexpr int64_t kColumns = kColumnsPerPacket<N>;
 
   PivotedElimination(Arena& arena, int64_t m, int64_t n, double tie)
       : n_(n),
@@ -49,13 +48,14 @@ class PivotedElimination {
     a_ = a;
     stages_.Reset();
     for (int64_t j = 0; j < n_; ++j) permutation_[j] = Index(j);
-    for (int64_t c = 0; c < a.width; ++c) {
-      const Matrix<Packet> packets = a.From(c).Packets(0, 1);
-      const Scale<V> scale = ScaleOf<kColumnExponent<V>>(Largest(packets, 0));
-      packets.Update([&](Packet x) JAXHEAP_LAMBDA { return Times(x, scale.inverse); });
-      Norms& norms = norms_[c];
-      norms.unit = scale.unit;
-      norms.Renew(~Mask<V>(), Length(packets, 0, Splat<V>(1)));
+    for (int64_t left = 0; left < a.width; left += kPanelPackets<Packet>) {
+      const Matrix<Packet> panel = a.From(left);
+      V units[kPanelPackets<Packet>], inverses[kPanelPackets<Packet>];
+      EquilibrateColumns(panel, ScaleTo::kHeadroom, units, inverses);
+      for (int64_t c = 0; c < panel.width; ++c) {
+        norms_[left + c].unit = units[c];
+        norms_[left + c].Renew(~Mask<V>(), Length(panel.Packets(c, 1), 0, Splat<V>(1)));
+      }
     }
   }
 
@@ -80,9 +80,7 @@ class PivotedElimination {
     Number(&Norms::share, k) = Splat<R>(1);
 
     const Column<N> column{a_.From(k / kColumns).data, a_.stride, k % kColumns};
-    for (int64_t j = 0; kept.data && j < a_.rows; ++j) {
-      kept(j, k) = j < k ? N() : Times(column(j), stages_.RowScale(j));
-    }
+    KeepGenerator(stages_, k, column, kept);
     diagonal_[k] = stages_.Generate(k, 'M', column);
   }
 

@@ -4,32 +4,22 @@
 #include "pivoted_qr/batched.h"
 #include "pivoted_qr/single.h"
 #include "qr/direct.h"
-#include "simd/run.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
 template <class E>
-void DirectPivotedQr(const PivotedQrProblem& p, const Pool& pool) {
-  const int64_t k = Min(p.m, p.n);
-  const double exchanges = Min<int64_t>(k, kLanes<RealOf<E>>);
-  const Costs<E> costs(p.batch, p.m, k,
-                       p.n - 0.4 * k + exchanges + p.b_columns + (p.q ? p.r_rows - 0.4 * k : 0));
-  if (costs.prefer_lanes) {
-    return ForEachGroup<BatchedPivotedQr<PacketOf<E>>, PacketOf<E>>(p, pool, costs.group);
-  }
-  const Team team = ShareOut(pool, p.batch, costs.matrix);
-  ParallelFor(team.across, p.batch, BytesFor<SinglePivotedQr<E>>(p),
-              [&](int64_t index, char* scratch) {
-                Arena arena(scratch);
-                SinglePivotedQr<E>(arena, p).Run(index, team.within);
-              });
+void DirectPivotedQr(const PivotedQrProblem<E>& p, const Pool& pool) {
+  const int64_t k = Min(p.m, p.n), exchanges = Min<int64_t>(k, kLanes<RealOf<E>>);
+  assert((p.r_rows == k || p.r_rows == p.m) && p.columns && !p.b == !p.projected);
+  const double columns = MeanColumns(k, p.n, p.q ? p.r_rows : 0) + exchanges + p.b_columns;
+  InBestLayout<BatchedPivotedQr, SinglePivotedQr>(p, pool, FastGivensCost<E>(p.m, k, columns));
 }
 
 template <class E>
-bool RowsAreAlike(const PivotedQrProblem& p) {
+bool RowsAreAlike(const PivotedQrProblem<E>& p) {
   const Array<Bits<RealOf<E>>> classes(1, p.m);
-  const bool unsorted = ClassifyRows<E>(MatrixIn<E>(p.a, 0, p.m, p.n), p.m, p.n, classes.data);
+  const bool unsorted = ClassifyRows<E>(MatrixIn(p.a, 0, p.m, p.n), p.m, p.n, classes.data);
   return !unsorted && classes(0, p.m - 1) == 0;
 }
 
@@ -37,18 +27,19 @@ bool RowsAreAlike(const PivotedQrProblem& p) {
 // go by blocks, and leave the pivoting to its triangle. False, with nothing done, if its rows
 // differ so much in size that they must be sorted.
 template <class E>
-bool PivotTriangle(const PivotedQrProblem& p, const Pool& pool) {
+bool PivotTriangle(const PivotedQrProblem<E>& p, const Pool& pool) {
   using T = RealOf<E>;
   const int64_t m = p.m, n = p.n;
   if (p.Sorts() && !RowsAreAlike<E>(p)) return false;
   const Array<E> own_q(p.b && !p.q ? m : 0, n), r(n, n), small_q(n, n), b(n, p.b_columns);
-  E* q = p.q ? static_cast<E*>(p.q) : p.b ? own_q.data : nullptr;
-  RunKernel<E>(QrProblem{1, m, n, n, nullptr, p.a, r.data, q, nullptr}, pool);
+  E* q = p.q ? p.q : p.b ? own_q.data : nullptr;
+  RunOn<kIsa>(QrProblem<E>{.batch = 1, .m = m, .n = n, .r_rows = n, .a = p.a, .r = r.data, .q = q},
+              pool);
   if (p.b) {
-    GemmTransposed<E>(b, {q, n, 1}, true, MatrixIn<E>(p.b, 0, m, p.b_columns), m, n, p.b_columns,
+    GemmTransposed<E>(b, {q, n, 1}, true, MatrixIn(p.b, 0, m, p.b_columns), m, n, p.b_columns,
                       pool);
   }
-  PivotedQrProblem small = p;
+  PivotedQrProblem<E> small = p;
   small.m = n, small.a = r.data, small.q = p.q ? small_q.data : nullptr;
   small.b = p.b ? b.data : nullptr;
   small.tie = 8 * std::numeric_limits<T>::epsilon();  // Equal columns now differ by rounding.
@@ -65,20 +56,18 @@ bool PivotTriangle(const PivotedQrProblem& p, const Pool& pool) {
 }
 
 template <class E>
-void PivotedQr(const PivotedQrProblem& p, const Pool& pool) {
+void PivotedQr(const PivotedQrProblem<E>& p, const Pool& pool) {
   // This takes one matrix at a time, which would slow a batch of shorter ones.
-  const bool pays = p.m > 2048 && IsVeryTall(p.m, p.n);
+  const bool pays = p.m > kTsqrRows && IsVeryTall(p.m, p.n);
   if (p.generators || p.rows || p.r_rows != p.n || !pays) return DirectPivotedQr<E>(p, pool);
-  const Team team = ShareOut(pool, p.batch, GemmCycles<E>(p.m, p.n, 4 * p.n));
-  ParallelFor(team.across, p.batch, 0, [&](int64_t index, char*) {
-    auto item = [index](auto* buffer, int64_t size) {
-      return buffer ? static_cast<E*>(const_cast<void*>(buffer)) + index * size : nullptr;
-    };
-    PivotedQrProblem one = p;
+  const double cycles = GemmCycles<E>(p.m, p.n, 4 * p.n);
+  ForEachMatrix(p.batch, pool, cycles, [&](int64_t index, const Pool& threads) {
+    auto item = [=](auto* buffer, int64_t size) { return MatrixIn(buffer, index, 1, size).data; };
+    PivotedQrProblem<E> one = p;
     one.batch = 1, one.a = item(p.a, p.m * p.n), one.q = item(p.q, p.m * p.n);
     one.r = item(p.r, p.n * p.n), one.columns = item(p.columns, 2 * p.n);
     one.b = item(p.b, p.m * p.b_columns), one.projected = item(p.projected, p.n * p.b_columns);
-    if (!PivotTriangle<E>(one, team.within)) DirectPivotedQr<E>(one, team.within);
+    if (!PivotTriangle<E>(one, threads)) DirectPivotedQr<E>(one, threads);
   });
 }
 

@@ -37,9 +37,9 @@ void SortRows(const Bits<T>* classes, int64_t pitch, int64_t m, int64_t* permuta
 
 // Stores order(0), order(1), … for matrix `index` of a batch.
 template <class E, class Order>
-JAXHEAP_INLINE void StorePermutation(void* buffer, int64_t index, int64_t size,
+JAXHEAP_INLINE void StorePermutation(E* buffer, int64_t index, int64_t size,
                                      const Order& permutation) {
-  E* digits = static_cast<E*>(buffer) + 2 * size * index;
+  E* digits = buffer + 2 * size * index;
   if (size <= kIndexBase) {
     for (int64_t i = 0; i < size; ++i)
       digits[i] = E(), digits[size + i] = FromReal<E>(permutation(i));

@@ -13,19 +13,20 @@ constexpr int kBinadeBits = 2;
 
 // A[rows][:, columns] = QR, by M stages. The rows are sorted, heaviest first, if their order is
 // asked for or there is a B.
+template <class E>
 struct PivotedQrProblem {
   int64_t batch, m, n;
-  int64_t r_rows;    // as in a QrProblem, and so are the next four
-  const void* a;     // m × n
-  void* r;           // r_rows × n
-  void* q;           // m × r_rows, or null
-  void* generators;  // m × k, or null
-  void* rows;        // 2 × m, or null
-  void* columns;     // 2 × n
+  int64_t r_rows;           // as in a QrProblem, and so are the next four
+  const E* a;               // m × n
+  E* r;                     // r_rows × n
+  E* q = nullptr;           // m × r_rows, or null
+  E* generators = nullptr;  // m × k, or null
+  E* rows = nullptr;        // 2 × m, or null
+  E* columns;               // 2 × n
   int64_t b_columns = 0;
-  const void* b = nullptr;    // m × b_columns
-  void* projected = nullptr;  // r_rows × b_columns: Qᴴ·B[rows]
-  double tie = 0;             // Columns whose norms differ by less than this share count as equal.
+  const E* b = nullptr;    // m × b_columns
+  E* projected = nullptr;  // r_rows × b_columns: Qᴴ·B[rows]
+  double tie = 0;          // Columns whose norms differ by less than this share count as equal.
 
   bool Sorts() const { return rows || b; }
 };

@@ -5,7 +5,6 @@
 
 #include "pivoted_qr/common.h"
 #include "pivoted_qr/permutations.h"
-#include "qr/single.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -43,7 +42,7 @@ class SinglePivotedQr {
   using Packet = PacketOf<E>;
   using T = RealOf<E>;
 
-  SinglePivotedQr(Arena& arena, const PivotedQrProblem& problem)
+  SinglePivotedQr(Arena& arena, const PivotedQrProblem<E>& problem)
       : p_(problem),
         elimination_(arena, p_.m, p_.n, p_.tie),
         classes_(arena.Take<Bits<T>>(p_.Sorts() ? p_.m : 0)),
@@ -54,11 +53,11 @@ class SinglePivotedQr {
     a_.data = arena.Take<Packet>(a_.panels() * a_.pitch);
   }
 
-  void Run(int64_t index, const Pool& pool) {
-    const int64_t k = elimination_.stages().count();
+  void Run(Group group, const Pool& pool) {
+    const int64_t index = group.first, k = elimination_.stages().count();
     Load(index);
     elimination_.Start(a_);
-    const View<E> kept(Item(p_.generators, index, p_.m, k), k, 1);
+    const View<E> kept = MatrixIn(p_.generators, index, p_.m, k);
     // The threads meet at every stage, so each needs a fair amount to do in between.
     Pool threads = pool;
     const int64_t packets = p_.m * a_.width * (kIsComplex<E> ? 3 : 1);
@@ -69,27 +68,26 @@ class SinglePivotedQr {
         [&](int64_t stage, int64_t part) { elimination_.Pass(stage, part, threads.threads); });
     elimination_.Finish(p_.r_rows);
 
-    E* r = Item(p_.r, index, p_.r_rows, p_.n);
+    E* r = MatrixIn(p_.r, index, p_.r_rows, p_.n).data;
     for (int64_t first = 0; first < p_.n; first += kPanelColumns) {
-      StorePanel(a_.From(first / kLanes<T>).Rows(0, p_.r_rows), Min(kPanelColumns, p_.n - first),
-                 r + first, p_.n);
+      StoreColumns(a_.From(first / kLanes<T>).Rows(0, p_.r_rows), Min(kPanelColumns, p_.n - first),
+                   r + first, p_.n);
     }
     StorePermutation<E>(p_.columns, index, p_.n,
                         [&](int64_t j) { return elimination_.permutation()[j]; });
     if (p_.b) Project(index, pool);
-    if (p_.q) FormQ(Item(p_.q, index, p_.m, p_.r_rows), pool);
+    Panels<E>(p_.m, p_.q ? p_.r_rows : 0).ForEach(pool, [&](Panel<Packet> panel) {
+      panel.Clear();
+      FormPanel(elimination_.stages(), panel);
+      StorePanel<E>(panel, p_.r_rows, {index, 1}, p_.q);
+    });
   }
 
  private:
-  static constexpr int64_t kPanelColumns = kPanelPackets<Packet> * kLanes<T>,
-                           kPacketsPerThread = 6000;
-
-  static E* Item(void* buffer, int64_t index, int64_t rows, int64_t columns) {
-    return buffer ? static_cast<E*>(buffer) + index * rows * columns : nullptr;
-  }
+  static constexpr int64_t kPanelColumns = kPanelPackets<Packet> * kLanes<T>;
 
   void Load(int64_t index) {
-    const E* a = static_cast<const E*>(p_.a) + index * p_.m * p_.n;
+    const E* a = p_.a + index * p_.m * p_.n;
     reordered_ = p_.Sorts() && ClassifyRows<E>({a, p_.n, 1}, p_.m, p_.n, classes_);
     if (reordered_) SortRows<T>(classes_, 1, p_.m, rows_);
     if (p_.rows)
@@ -101,42 +99,24 @@ class SinglePivotedQr {
   }
 
   void LoadInOrder(const E* from, int64_t pitch, int64_t columns, Matrix<Packet> packets) const {
-    if (!reordered_) return LoadPanel(from, pitch, columns, packets);
+    if (!reordered_) return LoadColumns(from, pitch, columns, packets);
     // The order is stable, so neighbouring rows tend to stay together.
     for (int64_t top = 0, bottom = 1; top < p_.m; top = bottom++) {
       while (bottom < p_.m && rows_[bottom] == rows_[bottom - 1] + 1) ++bottom;
-      LoadPanel(from + rows_[top] * pitch, pitch, columns, packets.Rows(top, bottom - top));
+      LoadColumns(from + rows_[top] * pitch, pitch, columns, packets.Rows(top, bottom - top));
     }
   }
 
   void Project(int64_t index, const Pool& pool) const {
-    const int64_t pitch = p_.b_columns;
-    const E* b = static_cast<const E*>(p_.b) + index * p_.m * pitch;
-    E* projected = Item(p_.projected, index, p_.r_rows, pitch);
-    const Partition<E, Packet> panels(pitch);
-    ParallelFor(
-        pool, panels.count, p_.m * panels.width * sizeof(Packet), [&](int64_t task, char* scratch) {
-          const Panel<Packet> panel = PanelIn(scratch, p_.m, panels, task);
-          const int64_t columns = panel.end - panel.first;
-          LoadInOrder(b + panel.first, pitch, columns, panel.packets);
-          ApplyToPanel(elimination_.stages(), panel.packets, /*adjoint=*/true);
-          StorePanel(panel.packets.Rows(0, p_.r_rows), columns, projected + panel.first, pitch);
-        });
+    const View<const E> b = MatrixIn(p_.b, index, p_.m, p_.b_columns);
+    Panels<E>(p_.m, p_.b_columns).ForEach(pool, [&](Panel<Packet> panel) {
+      LoadInOrder(&b(0, panel.first), p_.b_columns, panel.end - panel.first, panel);
+      ApplyQToPanel(elimination_.stages(), panel, /*adjoint=*/true);
+      StorePanel<E>(panel.Top(p_.r_rows), p_.b_columns, {index, 1}, p_.projected);
+    });
   }
 
-  void FormQ(E* q, const Pool& pool) const {
-    const Partition<E, Packet> panels(p_.r_rows);
-    ParallelFor(
-        pool, panels.count, p_.m * panels.width * sizeof(Packet), [&](int64_t task, char* scratch) {
-          // The later panels take longer, so they start first.
-          const Panel<Packet> panel = PanelIn(scratch, p_.m, panels, panels.count - 1 - task);
-          panel.packets.Clear();
-          FormPanel(elimination_.stages(), panel);
-          StorePanel(panel.packets, panel.end - panel.first, q + panel.first, p_.r_rows);
-        });
-  }
-
-  const PivotedQrProblem p_;
+  const PivotedQrProblem<E> p_;
   PivotedElimination<E> elimination_;
   Bits<T>* const classes_;
   int64_t* const rows_;

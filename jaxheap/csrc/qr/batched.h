@@ -18,10 +18,12 @@ JAXHEAP_INLINE void EliminateGroup(const Load& load, const Matrix<Packet>& a, in
   }
 }
 
-template <class Packet>
+template <class N>
 class BatchedQr {
  public:
-  BatchedQr(Arena& arena, const QrProblem& problem)
+  JAXHEAP_LAYOUT_TYPES(N);
+
+  BatchedQr(Arena& arena, const QrProblem<E>& problem)
       : p_(problem), stages_(arena, p_.m, Min(p_.m, p_.n)) {
     generators_ = arena.TakeMatrix<Packet>(p_.generators ? p_.m : 0, stages_.count());
     // Q takes the place of A once R has been stored.
@@ -31,7 +33,7 @@ class BatchedQr {
     arena.Cover(other);
   }
 
-  void Run(Group group) {
+  void Run(Group group, const Pool&) {
     EliminateGroup([&] { LoadGroup(p_.a, group, a_); }, a_, p_.r_rows, p_.kinds, stages_,
                    generators_);
     StoreGroup(a_.Rows(0, p_.r_rows), group, p_.r);
@@ -42,17 +44,19 @@ class BatchedQr {
   }
 
  private:
-  const QrProblem p_;
+  const QrProblem<E> p_;
   Stages<Packet> stages_;
   Matrix<Packet> generators_, a_, q_;
 };
 
 // The reduced QR by tiles. BatchedQr redoes a group that needs a stage that rescales, in the same
 // memory.
-template <class Packet>
+template <class N>
 class BatchedTiledQr {
  public:
-  BatchedTiledQr(Arena& arena, const QrProblem& problem)
+  JAXHEAP_LAYOUT_TYPES(N);
+
+  BatchedTiledQr(Arena& arena, const QrProblem<E>& problem)
       : p_(problem),
         other_(arena),
         general_(other_, p_),
@@ -61,10 +65,10 @@ class BatchedTiledQr {
     arena.Cover(other_);
   }
 
-  void Run(Group group) {
+  void Run(Group group, const Pool&) {
     const Matrix<Packet> a{data_, p_.m, p_.n, p_.n}, q{data_, p_.m, p_.r_rows, p_.r_rows};
     LoadGroup(p_.a, group, a);
-    if (!tiled_.Eliminate(a, p_.kinds)) return general_.Run(group);
+    if (!tiled_.Eliminate(a, p_.kinds)) return general_.Run(group, {});
     StoreGroup(a.Rows(0, p_.r_rows), group, p_.r);
     if (!p_.q) return;
     tiled_.FormQ(q);
@@ -72,7 +76,7 @@ class BatchedTiledQr {
   }
 
  private:
-  const QrProblem p_;
+  const QrProblem<E> p_;
   Arena other_;
   BatchedQr<Packet> general_;
   TiledQr<Packet> tiled_;

@@ -2,6 +2,8 @@
 
 #include "qr/batched_narrow.h"
 
+#include "qr/common.h"
+
 namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
@@ -164,12 +166,11 @@ JAXHEAP_NOINLINE bool EliminatePanels(const Matrix<Packet>& a, int64_t r_rows, c
     });
     return true;
   };
-  auto keep = [&](int64_t j, int64_t k, Packet entry) JAXHEAP_LAMBDA { generators[j][k] = entry; };
+  const View<Packet> kept(generators.rows ? generators.data : nullptr, generators.stride, 1);
   auto eliminate = [&](Panel<Packet> panel) JAXHEAP_LAMBDA {
     InOrder progress;
     if (panel.first > 0 && Any(unsafe)) return;
-    EliminatePanel(stages, panel, kinds, r_rows, progress, generators.rows ? &keep : nullptr,
-                   shortcut);
+    EliminatePanel(stages, panel, kinds, r_rows, progress, kept, shortcut);
   };
   ForEachPanel(a, eliminate, PanelWidth(a.width));
   return !Any(unsafe);
@@ -178,7 +179,7 @@ JAXHEAP_NOINLINE bool EliminatePanels(const Matrix<Packet>& a, int64_t r_rows, c
 template <class Packet>
 JAXHEAP_NOINLINE void FormPanels(const Stages<Packet>& stages, const Matrix<Packet>& q) {
   auto form = [&](Panel<Packet> panel) JAXHEAP_LAMBDA {
-    const Matrix<Packet> packets = panel.packets;
+    const Matrix<Packet> packets = panel;
     const bool plain = kSpecialCases && ArePlain(stages, panel.first, panel.end);
     for (int64_t i = 0; i < (plain ? panel.first : packets.rows); ++i)
       ClearPackets(packets[i], packets.width);

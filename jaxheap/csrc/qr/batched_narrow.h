@@ -2,7 +2,7 @@
 // pass, unrolled across its columns. The arithmetic is that of common.h, bit for bit.
 #pragma once
 
-#include "qr/common.h"
+#include "givens/fast_stages.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -15,14 +15,5 @@ bool EliminateBatched(const Matrix<Packet>& a, int64_t r_rows, const char* kinds
 // Writes the first columns of Q, by running the stages backwards over the identity.
 template <class Packet>
 void FormBatchedQ(const Stages<Packet>& stages, const Matrix<Packet>& q);
-
-template <class Packet, class Body>
-JAXHEAP_INLINE void ForEachPanel(Matrix<Packet> matrix, const Body& body,
-                                 int64_t most = kPanelPackets<Packet>) {
-  for (int64_t first = 0; first < matrix.width; first += most) {
-    const int64_t end = Min(first + most, matrix.width);
-    body(Panel<Packet>{matrix.Packets(first, end - first), first, end});
-  }
-}
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -35,11 +35,7 @@ class TiledQr {
   // Takes A to R in place. Gives up, with A spoilt, if a stage has to rescale, or if one after the
   // first may have to be compensated.
   JAXHEAP_NOINLINE bool Eliminate(Matrix<Packet> a, const char* kinds) {
-    for (int64_t first = 0; first < n_; first += kWidestPanel) {
-      const int64_t width = Min<int64_t>(kWidestPanel, n_ - first);
-      if (FindScales(a.Packets(first, width), units_ + first, inverses_ + first)) continue;
-      for (int64_t c = first; c < first + width; ++c) units_[c] = inverses_[c] = Splat<V>(1);
-    }
+    FindScales(a, ScaleTo::kHeadroomIfNeeded, units_, inverses_);
     steps_end_ = steps_;
     fresh_rows_ = V();
     for (int64_t c = 0; c < n_ - Start(n_, kColumns); ++c) highs_[c] = Packet();

@@ -7,27 +7,22 @@
 
 namespace jaxheap {
 
-// The buffers of a -> (q, r), or r alone, by the attribute `mode`. `extra` more results follow.
-struct FactorBuffers {
-  int64_t m, n, r_rows;
-  size_t count;
-  const void* a;
-  void *q, *r;
-
-  explicit FactorBuffers(const Call& call, size_t extra = 0) {
-    const std::string_view mode = call.Text("mode");
-    Require(mode == "reduced" || mode == "complete" || mode == "r",
-            "mode must be reduced, complete or r");
-    count = mode == "r" ? 1 : 2;
-    call.RequireCounts(1, count + extra);
-    m = call.Rows(0);
-    n = call.Columns(0);
-    r_rows = mode == "complete" ? m : std::min(m, n);
-    a = call.Input(0, m, n);
-    r = call.Output(count - 1, r_rows, n);
-    q = count == 2 ? call.Output(0, m, r_rows) : nullptr;
-  }
-};
+// The problem a -> (q, r), or a -> r, by the attribute `mode`. `extra` more results follow.
+template <template <class> class Problem, class E>
+Problem<E> PoseQr(const TypedCall<E>& call, size_t extra = 0) {
+  const std::string_view mode = call.Text("mode");
+  Require(mode == "reduced" || mode == "complete" || mode == "r",
+          "mode must be reduced, complete or r");
+  const bool with_q = mode != "r";
+  call.RequireCounts(1, 1 + with_q + extra);
+  Problem<E> p{};
+  p.batch = call.Batch(), p.m = call.Rows(0), p.n = call.Columns(0);
+  p.r_rows = mode == "complete" ? p.m : std::min(p.m, p.n);
+  p.a = call.Input(0, p.m, p.n);
+  p.r = call.Output(with_q, p.r_rows, p.n);
+  if (with_q) p.q = call.Output(0, p.m, p.r_rows);
+  return p;
+}
 
 inline std::string_view KindsOf(const Call& call, int64_t count) {
   const std::string_view kinds = call.Text("kinds");

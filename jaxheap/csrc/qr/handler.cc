@@ -9,26 +9,31 @@ namespace jaxheap {
 
 // a -> (q, r), or r alone.
 JAXHEAP_HANDLER(qr) {
-  const FactorBuffers x(call);
-  const std::string_view kinds = KindsOf(call, std::min(x.m, x.n));
-  const bool positive = kinds.find_first_not_of('M') == kinds.npos;
-  call.Run(QrProblem{call.Batch(), x.m, x.n, x.r_rows, positive ? nullptr : kinds.data(), x.a, x.r,
-                     x.q, nullptr});
+  auto p = PoseQr<QrProblem>(call);
+  const std::string_view kinds = KindsOf(call, std::min(p.m, p.n));
+  if (kinds.find_first_not_of('M') != kinds.npos) p.kinds = kinds.data();
+  call.Run(p);
 }
 
 // a -> (q, r), or r alone.
 JAXHEAP_HANDLER(path_qr) {
-  const FactorBuffers x(call);
-  call.Run(PathQrProblem{call.Batch(), x.m, x.n, x.r_rows, PathOf(call),
-                         KindsOf(call, std::min(x.m, x.n)).data(), x.a, x.r, x.q});
+  auto p = PoseQr<PathQrProblem>(call);
+  p.path = PathOf(call);
+  p.kinds = KindsOf(call, std::min(p.m, p.n)).data();
+  call.Run(p);
 }
 
 // a -> (r, generators)
 JAXHEAP_HANDLER(factor) {
   call.RequireCounts(1, 2);
   const int64_t m = call.Rows(0), n = call.Columns(0), k = std::min(m, n);
-  call.Run(QrProblem{call.Batch(), m, n, k, nullptr, call.Input(0, m, n), call.Output(0, k, n),
-                     nullptr, call.Output(1, m, k)});
+  call.Run(QrProblem<E>{.batch = call.Batch(),
+                        .m = m,
+                        .n = n,
+                        .r_rows = k,
+                        .a = call.Input(0, m, n),
+                        .r = call.Output(0, k, n),
+                        .generators = call.Output(1, m, k)});
 }
 
 }  // namespace jaxheap

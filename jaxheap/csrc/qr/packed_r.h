@@ -2,14 +2,14 @@
 // which are twice as large.
 #pragma once
 
-#include "qr/single.h"
+#include "layout/panels.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
 template <class E, class Packet = PacketOf<E>>
 class PackedR {
  public:
-  explicit PackedR(const Partition<E, Packet>& panels)
+  explicit PackedR(const Panels<E>& panels)
       : panels_(panels), packets_(RowsBefore(panels.count), panels.width) {}
 
   void Keep(int64_t index, Matrix<Packet> panel) const {
@@ -22,7 +22,7 @@ class PackedR {
     for (int64_t index = 0; index < panels_.count; ++index) {
       const int64_t first = panels_.First(index), columns = panels_.First(index + 1) - first;
       const int64_t end = Max(Min(bottom, Height(index)), top);
-      if (top < end) StorePanel(At(index).Rows(top, end - top), columns, r + top * n + first, n);
+      if (top < end) StoreColumns(At(index).Rows(top, end - top), columns, r + top * n + first, n);
       for (int64_t i = end; i < bottom; ++i) std::memset(r + i * n + first, 0, columns * sizeof(E));
     }
   }
@@ -35,12 +35,10 @@ class PackedR {
     return sum;
   }
   Matrix<Packet> At(int64_t index) const {
-    return PanelIn(reinterpret_cast<char*>(&packets_(RowsBefore(index), 0)), Height(index), panels_,
-                   index)
-        .packets;
+    return panels_.In(&packets_(RowsBefore(index), 0), index).Top(Height(index));
   }
 
-  const Partition<E, Packet> panels_;
+  const Panels<E> panels_;
   const Array<Packet> packets_;
 };
 

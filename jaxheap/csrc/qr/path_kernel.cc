@@ -7,14 +7,14 @@
 #include "qr/direct.h"
 #include "qr/path.h"
 #include "qr/path_strong.h"
-#include "simd/run.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
 template <class E>
-void ByRotations(const PathQrProblem& p, const Pool& pool) {
-  const double k = Min(p.m, p.n), columns = p.n - 0.4 * k + (p.q ? p.r_rows - 0.4 * k : 0);
-  InBestLayout<PathQr, E>(p, pool, {k, StepsOf(p.m, k), columns, 1.0 * p.m * Max(p.n, p.r_rows)});
+void ByRotations(const PathQrProblem<E>& p, const Pool& pool) {
+  const int64_t k = Min(p.m, p.n);
+  const double columns = MeanColumns(k, p.n, p.q ? p.r_rows : 0);
+  InBestLayout<PathQr>(p, pool, PathCost<E>(p.m, k, columns, p.m * Max(p.n, p.r_rows)));
 }
 
 // Whether no diagonal entry of a positive k × n triangle could be a rounded zero.
@@ -43,32 +43,40 @@ bool ClearlyRegular(const E* r, int64_t k, int64_t n) {
 // The positive factors, and for each matrix the phases of R's rows on the strong path. Where those
 // are unknown, the first is zero.
 template <class E>
-void UpsideDownQr(const QrProblem& p, const char* kinds, View<E> phases, const Pool& pool) {
-  const int64_t k = Min(p.m, p.n);
-  ForEachMatrix<E>(p.batch, p.m, k, pool, Costs<E>(p.batch, p.m, k, p.n).matrix,
-                   [&](int64_t index, Stages<E>& stages, const Pool& threads) {
-                     SingleQr(p, index, stages, threads, /*upside_down=*/true);
-                     E* own = &phases(index, 0);
-                     if (!StrongPhases(stages, kinds, p.r_rows, own)) own[0] = E();
-                   });
+void UpsideDownQr(const QrProblem<E>& p, const char* kinds, View<E> phases, const Pool& pool) {
+  const double cycles = FastGivensCost<E>(p.m, Min(p.m, p.n), p.n).matrix;
+  ForEachMatrix(p.batch, pool, cycles, [&](int64_t index, const Pool& threads) {
+    OwnedStages<E> stages(p.m, Min(p.m, p.n));
+    FactorSingle(p, index, stages, threads, /*upside_down=*/true);
+    if (!StrongPhases<E>(stages, kinds, p.r_rows, &phases(index, 0))) phases(index, 0) = E();
+  });
 }
 
 // The phases of diag(R) for one matrix with m ≥ n, by way of R's memory. The pivots on the tree
 // path do not depend on the lowest rows. Those on the strong path depend on the rows below the top
 // square only through the R of those rows.
 template <class E>
-void FindPhases(const PathQrProblem& p, int64_t index, E* phases, const Pool& pool) {
+void FindPhases(const PathQrProblem<E>& p, int64_t index, E* phases, const Pool& pool) {
   const int64_t m = p.m, n = p.n;
-  const E* a = static_cast<const E*>(p.a) + index * m * n;
-  E* r = static_cast<E*>(p.r) + index * n * n;
+  const E* a = p.a + index * m * n;
+  E* r = p.r + index * n * n;
   const Array<E> stack(p.path == Path::kTree ? 0 : 2 * n, n);
-  PathQrProblem small{1, 2 * n, n, n, p.path, p.kinds, stack.data, r, nullptr};
+  PathQrProblem<E> small{.batch = 1,
+                         .m = 2 * n,
+                         .n = n,
+                         .r_rows = n,
+                         .path = p.path,
+                         .kinds = p.kinds,
+                         .a = stack.data,
+                         .r = r};
   if (p.path == Path::kTree) {
     small.m = Min(m, RowsBehindPivot(n - 1)), small.a = a, small.phases_only = true;
   } else {
     std::memcpy(stack.data, a, n * n * sizeof(E));
-    RunKernel<E>(QrProblem{1, m - n, n, n, nullptr, a + n * n, &stack(n, 0), nullptr, nullptr},
-                 pool);
+    RunOn<kIsa>(
+        QrProblem<E>{
+            .batch = 1, .m = m - n, .n = n, .r_rows = n, .a = a + n * n, .r = &stack(n, 0)},
+        pool);
   }
   ByRotations<E>(small, pool);
   for (int64_t i = 0; i < n; ++i) phases[i] = Phase(r[i * n + i]);
@@ -77,22 +85,22 @@ void FindPhases(const PathQrProblem& p, int64_t index, E* phases, const Pool& po
 // Moves phases from the positive Q of one matrix into its R. The extra columns of a complete Q come
 // from UpsideDownQr, in reverse order.
 template <class E>
-void ImposePhases(const PathQrProblem& p, int64_t index, const E* phases, const Pool& pool) {
+void ImposePhases(const PathQrProblem<E>& p, int64_t index, const E* phases, const Pool& pool) {
   const int64_t m = p.m, n = p.n, k = p.r_rows;
   // Repeated, so that a run of whole rows of Q is also one of whole packets.
   constexpr int64_t kSide = kLanes<RealOf<E>>;
   const Array<E> conjugates(kSide, k);
-  E* r = static_cast<E*>(p.r) + index * k * n;
+  E* r = p.r + index * k * n;
   for (int64_t i = 0; i < k; ++i) {
     E phase = phases[i];
     for (int64_t j = i; j < n; ++j) r[i * n + j] = Mul(phase, r[i * n + j]);
     for (int64_t copy = 0; copy < kSide; ++copy) conjugates(copy, i) = Conj(phase);
   }
   if (!p.q) return;
-  const int64_t per_task = CeilDiv(4096, k) * kSide;
-  ParallelFor(WorthWaking(pool, 0.1 * sizeof(E) * m * k), CeilDiv(m, per_task), 0,
+  const int64_t per_task = CeilDiv(kPacketsPerTask, k) * kSide;
+  ParallelFor(WorthWaking(pool, kCopyCycles<E> * m * k), CeilDiv(m, per_task), 0,
               [&](int64_t task, char*) {
-                E* q = static_cast<E*>(p.q) + (index * m + task * per_task) * k;
+                E* q = p.q + (index * m + task * per_task) * k;
                 int64_t rows = Min(per_task, m - task * per_task);
                 for (int64_t i = 0; k > n && i < rows; ++i)
                   std::reverse(q + i * k + n, q + (i + 1) * k);
@@ -106,33 +114,36 @@ void ImposePhases(const PathQrProblem& p, int64_t index, const E* phases, const 
 }
 
 template <class E>
-void RunPathQr(const PathQrProblem& p, const Pool& pool) {
+void RunPathQr(const PathQrProblem<E>& p, const Pool& pool) {
   const int64_t k = Min(p.m, p.n);
+  assert(p.kinds && (p.r_rows == k || p.r_rows == p.m));
   const bool reduced = p.r_rows == k;
   bool positive = reduced;  // whether the factors are those of the weak path
   for (int64_t j = 0; j < k; ++j) positive &= p.kinds[j] == 'M';
   // The choice depends on the shape alone, so that a result does not depend on its batch.
-  const bool upside_down =
-      !positive && p.path == Path::kStrong && k >= 96 && !(reduced && IsVeryTall(p.m, p.n));
-  // With many columns, the tree path's phases take rotations on every row.
-  const bool tall = reduced && !positive && !upside_down && p.m >= Max<int64_t>(512, 4 * p.n) &&
-                    (p.path != Path::kTree || p.n < 64);
+  const bool upside_down = !positive && p.path == Path::kStrong && k >= kUpsideDownStages &&
+                           !(reduced && IsVeryTall(p.m, p.n));
+
+  const bool tall = reduced && !positive && !upside_down &&
+                    p.m >= Max(kPhaseRows, kPhaseAspect * p.n) &&
+                    (p.path != Path::kTree || p.n < kTreePhaseColumns);
   if (!(positive || upside_down || tall)) return ByRotations<E>(p, pool);
 
   const Array<E> phases(positive ? 0 : p.batch, p.r_rows);
-  const Team team = ShareOut(pool, p.batch, p.m * p.n * (5 + 0.1 * sizeof(E) * k));
+  const Team team = ShareOut(pool, p.batch, p.m * p.n * (5 + kCopyCycles<E> * k));
   ParallelFor(team.across, tall ? p.batch : 0, 0,
               [&](int64_t b, char*) { FindPhases(p, b, &phases(b, 0), team.within); });
-  const QrProblem weak{p.batch, p.m, p.n, p.r_rows, nullptr, p.a, p.r, p.q, nullptr};
-  upside_down ? UpsideDownQr<E>(weak, p.kinds, phases, pool) : RunKernel<E>(weak, pool);
+  const QrProblem<E> weak{
+      .batch = p.batch, .m = p.m, .n = p.n, .r_rows = p.r_rows, .a = p.a, .r = p.r, .q = p.q};
+  upside_down ? UpsideDownQr<E>(weak, p.kinds, phases, pool) : RunOn<kIsa>(weak, pool);
 
   const int64_t a_size = p.m * p.n, r_size = p.r_rows * p.n, q_size = p.q ? p.m * p.r_rows : 0;
   const Array<int64_t> doubtful(1, p.batch);
-  PathQrProblem rest = p;
+  PathQrProblem<E> rest = p;
   rest.batch = 0;
   for (int64_t b = 0; b < p.batch; ++b) {
     const bool known = positive || Magnitude(phases(b, 0)) != 0;
-    if (known && ClearlyRegular(static_cast<E*>(p.r) + b * r_size, k, p.n)) continue;
+    if (known && ClearlyRegular(p.r + b * r_size, k, p.n)) continue;
     doubtful(0, rest.batch++) = b;
   }
   if (rest.batch == p.batch) return ByRotations<E>(p, pool);
@@ -142,14 +153,14 @@ void RunPathQr(const PathQrProblem& p, const Pool& pool) {
 
   const Array<E> a(rest.batch, a_size), r(rest.batch, r_size), q(rest.batch, q_size);
   for (int64_t i = 0; i < rest.batch; ++i) {
-    std::memcpy(&a(i, 0), static_cast<const E*>(p.a) + doubtful(0, i) * a_size, a_size * sizeof(E));
+    std::memcpy(&a(i, 0), p.a + doubtful(0, i) * a_size, a_size * sizeof(E));
   }
   rest.a = a.data, rest.r = r.data, rest.q = p.q ? q.data : nullptr;
   ByRotations<E>(rest, pool);
   for (int64_t i = 0; i < rest.batch; ++i) {
-    std::memcpy(static_cast<E*>(p.r) + doubtful(0, i) * r_size, &r(i, 0), r_size * sizeof(E));
+    std::memcpy(p.r + doubtful(0, i) * r_size, &r(i, 0), r_size * sizeof(E));
     if (!p.q) continue;
-    std::memcpy(static_cast<E*>(p.q) + doubtful(0, i) * q_size, &q(i, 0), q_size * sizeof(E));
+    std::memcpy(p.q + doubtful(0, i) * q_size, &q(i, 0), q_size * sizeof(E));
   }
 }
 

@@ -13,16 +13,18 @@ namespace jaxheap::JAXHEAP_ISA {
 
 // Blocks start only at multiples of `period` rows.
 template <class E>
-void Qr(const QrProblem& p, const Pool& pool, int64_t period = 1);
+void Qr(const QrProblem<E>& p, const Pool& pool, int64_t period = 1);
 
 // The pivots, and so the phases of diag(R) under T and G, depend on the top square of A alone.
 // Moves those phases from the positive Q into R.
 template <class E>
-void ImposeKinds(const QrProblem& p, const E* a, E* q, int64_t q_rows, E* r, const Pool& pool) {
+void ImposeKinds(const QrProblem<E>& p, const E* a, E* q, int64_t q_rows, E* r, const Pool& pool) {
   const int64_t n = p.n;
   const Array<E> square(n, n);
   E* top = square.data;
-  DirectQr<E>({1, n, n, n, p.kinds, a, top, nullptr, nullptr}, pool);
+  DirectQr<E>(
+      QrProblem<E>{.batch = 1, .m = n, .n = n, .r_rows = n, .kinds = p.kinds, .a = a, .r = top},
+      pool);
   for (int64_t i = 0; i < n; ++i) {
     top[i] = Phase(top[i * n + i]);
     for (int64_t j = i; j < n; ++j) r[i * n + j] = Mul(top[i], r[i * n + j]);
@@ -40,15 +42,17 @@ struct Blocks {
 };
 
 // GemmBlocks for rows that would fill their packets badly.
-template <class E, class Packet = PacketOf<E>>
+template <class N>
 class BatchedBlockGemm {
  public:
+  JAXHEAP_LAYOUT_TYPES(N);
+
   BatchedBlockGemm(Arena& arena, const Blocks<E>& blocks)
       : p_(blocks),
         q_(arena.TakeMatrix<Packet>(p_.rows, p_.n)),
         part_(arena.TakeMatrix<Packet>(p_.n, p_.n)) {}
 
-  void Run(Group group) {
+  void Run(Group group, const Pool&) {
     LoadGroup(p_.q, group, q_);
     LoadGroup(p_.stack_q, group, part_);
     for (int64_t end = p_.n; end > 0; end -= kTileColumns<Packet>) {
@@ -68,12 +72,13 @@ class BatchedBlockGemm {
 // triangular, as a stage does not touch a row whose generator entry is zero.
 template <class E>
 void GemmBlocks(E* q, const E* stack_q, int64_t blocks, int64_t rows, int64_t n, const Pool& pool) {
-  if (n < 16 && (kIsComplex<E> || n < 8 || n % kLanes<RealOf<E>> != 0)) {
-    const double cycles = Costs<E>::kPerPacket * rows * n * (5 + 0.3 * n);
-    return ForEachGroup<BatchedBlockGemm<E>, PacketOf<E>>(Blocks<E>{blocks, rows, n, q, stack_q},
-                                                          pool, cycles);
+  if (n < kNarrowColumns &&
+      (kIsComplex<E> || 2 * n < kNarrowColumns || n % kLanes<RealOf<E>> != 0)) {
+    const double cycles = kPacketCycles<E> * rows * n * (5 + 0.3 * n);
+    return ForEachGroup<BatchedBlockGemm, PacketOf<E>>(
+        Blocks<E>{.batch = blocks, .rows = rows, .n = n, .q = q, .stack_q = stack_q}, pool, cycles);
   }
-  const size_t block_bytes = n > BlockGemm<E>::kDepth ? rows * n * sizeof(E) : 0;
+  const size_t block_bytes = n > kGemmDepth ? rows * n * sizeof(E) : 0;
   ParallelFor(WorthWaking(pool, blocks * GemmCycles<E>(rows, n, n)), blocks, block_bytes,
               [&](int64_t block, char* scratch) {
                 E* own = q + block * rows * n;
@@ -86,24 +91,36 @@ void GemmBlocks(E* q, const E* stack_q, int64_t blocks, int64_t rows, int64_t n,
 
 // The stacks of a group of matrices make one batch.
 template <class E>
-void Tsqr(const QrProblem& p, Group group, int64_t block_rows, const Pool& pool) {
+void Tsqr(const QrProblem<E>& p, Group group, int64_t block_rows, const Pool& pool) {
   const int64_t n = p.n, blocks = p.m / block_rows;
   const int64_t in_blocks = blocks * block_rows * n, leftover = p.m * n - in_blocks;
   const int64_t in_triangles = blocks * n * n, stack_rows = (in_triangles + leftover) / n;
-  auto a = [&](int64_t i) { return static_cast<const E*>(p.a) + (group.first + i) * p.m * n; };
-  auto q = [&](int64_t i) {
-    return p.q ? static_cast<E*>(p.q) + (group.first + i) * p.m * n : nullptr;
-  };
-  E* r = static_cast<E*>(p.r) + group.first * n * n;
+  auto a = [&](int64_t i) { return MatrixIn(p.a, group.first + i, p.m, n).data; };
+  auto q = [&](int64_t i) { return MatrixIn(p.q, group.first + i, p.m, n).data; };
+  E* r = p.r + group.first * n * n;
 
   const Array<E> stacks((p.q ? 2 : 1) * group.count, stack_rows * n);
   auto stack_q = [&](int64_t i) { return p.q ? &stacks(group.count + i, 0) : nullptr; };
   for (int64_t i = 0; i < group.count; ++i) {
-    DirectQr<E>({blocks, block_rows, n, n, nullptr, a(i), &stacks(i, 0), q(i), nullptr}, pool);
+    DirectQr<E>(QrProblem<E>{.batch = blocks,
+                             .m = block_rows,
+                             .n = n,
+                             .r_rows = n,
+                             .a = a(i),
+                             .r = &stacks(i, 0),
+                             .q = q(i)},
+                pool);
     std::memcpy(&stacks(i, 0) + in_triangles, a(i) + in_blocks, leftover * sizeof(E));
   }
   // A stack's own blocks have pivots if they start at a triangle's top.
-  Qr<E>({group.count, stack_rows, n, n, nullptr, stacks.data, r, stack_q(0), nullptr}, pool, n);
+  Qr<E>(QrProblem<E>{.batch = group.count,
+                     .m = stack_rows,
+                     .n = n,
+                     .r_rows = n,
+                     .a = stacks.data,
+                     .r = r,
+                     .q = stack_q(0)},
+        pool, n);
   for (int64_t i = 0; i < group.count; ++i) {
     if (p.kinds) ImposeKinds(p, a(i), stack_q(i), p.q ? stack_rows : 0, r + i * n * n, pool);
     if (!p.q) continue;
@@ -113,22 +130,22 @@ void Tsqr(const QrProblem& p, Group group, int64_t block_rows, const Pool& pool)
 }
 
 inline int64_t BlockRows(int64_t m, int64_t n, int64_t period) {
-  // If there are few blocks, their number should fill the lanes of any instruction set.
-  if (n <= kNarrowColumns && m < 4096) return m / (16 * period) * period;
+  if (n <= kNarrowColumns && m < kFewBlocksRows) return m / (kFewBlocks * period) * period;
   // An odd multiple of n, so that blocks do not lie a large power of two apart.
-  return n * (Max<int64_t>(224 / n, 7) | 1);
+  return n * (Max(kBlockRows / n, kBlockAspect) | 1);
 }
 
 template <class E>
-void Qr(const QrProblem& p, const Pool& pool, int64_t period) {
+void Qr(const QrProblem<E>& p, const Pool& pool, int64_t period) {
   if (p.generators || p.r_rows != p.n || !IsVeryTall(p.m, p.n)) return DirectQr<E>(p, pool);
   constexpr int64_t kSize = kLanes<RealOf<E>>;
-  const bool grouped = p.batch >= kSize * pool.threads && p.m * p.n * sizeof(PacketOf<E>) < 1e6;
+  const bool grouped =
+      p.batch >= kSize * pool.threads && p.m * p.n * sizeof(PacketOf<E>) < kLightGroupBytes;
   const int64_t size = grouped ? kSize : 1, groups = CeilDiv(p.batch, size);
-  const Team team = ShareOut(pool, groups, size * GemmCycles<E>(p.m, p.n, 4 * p.n));
-  ParallelFor(team.across, groups, 0, [&](int64_t index, char*) {
+  const double cycles = size * GemmCycles<E>(p.m, p.n, 4 * p.n);
+  ForEachMatrix(groups, pool, cycles, [&](int64_t index, const Pool& threads) {
     const Group group{index * size, Min(size, p.batch - index * size)};
-    Tsqr<E>(p, group, BlockRows(p.m, p.n, period), team.within);
+    Tsqr<E>(p, group, BlockRows(p.m, p.n, period), threads);
   });
 }
 

@@ -6,10 +6,10 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-template <class Packet>
+template <class N>
 class BatchedRSolver {
  public:
-  using V = RealOf<Packet>;
+  JAXHEAP_LAYOUT_TYPES(N);
 
   BatchedRSolver(Arena& arena, int64_t m, int64_t n)
       : m_(m),
@@ -21,7 +21,7 @@ class BatchedRSolver {
 
   // Loads R, and returns the lanes that lack full rank. Q̄ may be null. The others are k × k
   // scratch.
-  JAXHEAP_NOINLINE Mask<V> Load(const void* r, Group group, View<Packet> q, View<Packet> q_bar,
+  JAXHEAP_NOINLINE Mask<V> Load(const E* r, Group group, View<Packet> q, View<Packet> q_bar,
                                 const Matrix<Packet>& first, const Matrix<Packet>& second) {
     LoadGroup(r, group, r_);
     const Mask<V> deficient = rank_test_.Run(r_, m_, first, second);
@@ -57,9 +57,6 @@ class BatchedRSolver {
   V* const numbers_;
   RankTest<Packet> rank_test_;
 };
-
-// So many rows of Q stay in the first-level cache between two uses.
-constexpr int64_t kRowsInCache = 36;
 
 // A diagonal entry of N from that of M, or of Ω from that of X.
 template <class N>

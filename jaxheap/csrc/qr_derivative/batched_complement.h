@@ -2,15 +2,17 @@
 // _ops/qr/gauge.py has the formulas.
 #pragma once
 
-#include "layout/units.h"
+#include "layout/packing.h"
 #include "qr_derivative/problem.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
-template <class Packet>
+template <class N>
 class BatchedComplement {
  public:
-  BatchedComplement(Arena& arena, const ComplementProblem& problem)
+  JAXHEAP_LAYOUT_TYPES(N);
+
+  BatchedComplement(Arena& arena, const ComplementProblem<E>& problem)
       : p_(problem),
         extra_(p_.m - p_.k),
         q_(arena.Take<Packet>(p_.m * p_.m)),
@@ -23,26 +25,26 @@ class BatchedComplement {
     const int64_t m = p_.m, k = p_.k;
     const View<Packet> q(q_, m, 1), whole(whole_, m, 1), first(first_, k, 1);
     const View<Packet> second(second_, extra_, 1), overlap(overlap_, extra_, 1);
-    MoveEntries<true>(p_.q, group, q_, m * m);
+    LoadEntries(p_.q, group, q_, m * m);
     std::memset(overlap_, 0, k * extra_ * sizeof(Packet));
     if (p_.rule == Rule::kPushforward) {
-      MoveEntries<true>(p_.first, group, first_, m * k);
-      MoveEntries<true>(p_.second, group, second_, m * extra_);
+      LoadEntries(p_.q1_dot, group, first_, m * k);
+      LoadEntries(p_.s, group, second_, m * extra_);
       Accumulate<false, true>(overlap, q.Transposed(), second, k, extra_, m);
       Accumulate<false, true>(overlap, first.Transposed(), q.From(0, k), k, extra_, m);
       Accumulate<true, false>(second, q, overlap, m, extra_, k);
       Copy(first, whole, k), Copy(second, whole.From(0, k), extra_);
-      MoveEntries<false>(p_.whole, group, whole_, m * m);
+      StoreEntries(whole_, m * m, group, p_.q_dot);
     } else {
-      MoveEntries<true>(p_.whole, group, whole_, m * m);
+      LoadEntries(p_.q_bar, group, whole_, m * m);
       Copy(whole, first, k), Copy(whole.From(0, k), second, extra_);
       Conjugate<Packet>({q_, m, m, m});
       Accumulate<false, true>(overlap, q.Transposed(), second, k, extra_, m);
       Accumulate<true, false>(second, q, overlap, m, extra_, k);
       Conjugate<Packet>({overlap_, k, extra_, extra_});
       Accumulate<true, false>(first, q.From(0, k), overlap.Transposed(), m, k, extra_);
-      MoveEntries<false>(p_.first, group, first_, m * k);
-      MoveEntries<false>(p_.second, group, second_, m * extra_);
+      StoreEntries(first_, m * k, group, p_.q1_bar);
+      StoreEntries(second_, m * extra_, group, p_.s_bar);
     }
   }
 
@@ -66,7 +68,7 @@ class BatchedComplement {
     }
   }
 
-  const ComplementProblem p_;
+  const ComplementProblem<E> p_;
   const int64_t extra_;
   Packet *const q_, *const whole_, *const first_, *const second_, *const overlap_;
 };

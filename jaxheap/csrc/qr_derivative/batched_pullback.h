@@ -18,12 +18,12 @@ JAXHEAP_INLINE void FoldIntoLower(N& below, N& above) {
   above = N();
 }
 
-template <class Packet>
+template <class N>
 class BatchedQrPullback {
  public:
-  using V = RealOf<Packet>;
+  JAXHEAP_LAYOUT_TYPES(N);
 
-  BatchedQrPullback(Arena& arena, const QrPullbackProblem& problem)
+  BatchedQrPullback(Arena& arena, const QrPullbackProblem<E>& problem)
       : p_(problem),
         k_(Min(p_.m, p_.n)),
         q_(arena.TakeMatrix<Packet>(p_.m, k_)),
@@ -33,7 +33,7 @@ class BatchedQrPullback {
         b_(arena.TakeMatrix<Packet>(k_, k_)),
         r_solver_(arena, p_.m, p_.n) {}
 
-  void Run(Group group) {
+  void Run(Group group, const Pool&) {
     const int64_t m = p_.m, n = p_.n, k = k_;
     const bool tall = p_.q_bar && m > k;
     const View<Packet> q = q_, a_bar = a_bar_, minus_rt = r_solver_.negated().Transposed();
@@ -77,7 +77,7 @@ class BatchedQrPullback {
   }
 
  private:
-  const QrPullbackProblem p_;
+  const QrPullbackProblem<E> p_;
   const int64_t k_;
   const Matrix<Packet> q_, r_bar_, a_bar_, m_, b_;
   BatchedRSolver<Packet> r_solver_;

@@ -11,10 +11,12 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-template <class Packet>
+template <class N>
 class BatchedQrPushforward {
  public:
-  BatchedQrPushforward(Arena& arena, const QrPushforwardProblem& problem)
+  JAXHEAP_LAYOUT_TYPES(N);
+
+  BatchedQrPushforward(Arena& arena, const QrPushforwardProblem<E>& problem)
       : p_(problem),
         k_(Min(p_.m, p_.n)),
         q_(arena.TakeMatrix<Packet>(p_.m, k_)),
@@ -24,7 +26,7 @@ class BatchedQrPushforward {
         omega_(arena.TakeMatrix<Packet>(k_, k_)),
         r_solver_(arena, p_.m, p_.n) {}
 
-  void Run(Group group) {
+  void Run(Group group, const Pool&) {
     const int64_t m = p_.m, n = p_.n, k = k_;
     const bool tall = m > k;
     const View<Packet> q = q_, da = da_, dr = dr_;
@@ -66,7 +68,7 @@ class BatchedQrPushforward {
   }
 
  private:
-  const QrPushforwardProblem p_;
+  const QrPushforwardProblem<E> p_;
   const int64_t k_;
   const Matrix<Packet> q_, da_, dr_, x_, omega_;
   BatchedRSolver<Packet> r_solver_;

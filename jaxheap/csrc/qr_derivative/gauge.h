@@ -5,6 +5,8 @@
 // matrix and one cotangent for each step.
 #pragma once
 
+#include <algorithm>
+
 #include "givens/phase_derivative.h"
 #include "qr/path.h"
 #include "qr_derivative/problem.h"
@@ -14,14 +16,13 @@ namespace jaxheap::JAXHEAP_ISA {
 // PanelPackets for a pair, whose steps cost more to start and to finish.
 template <class N>
 int64_t PairPackets(int64_t columns) {
-  return Max<int64_t>(kIsComplex<N> ? 4 : 8,
-                      Min<int64_t>(columns / kPerPacket<N> / 4, kIsComplex<N> ? 8 : 16));
+  return Max(2 * kPathPackets<N>, Min(columns / kColumnsPerPacket<N> / 4, 4 * kPathPackets<N>));
 }
 
 // Clears the matrices in the other lanes. One matrix alone is never here unless it moves.
 template <class N, class Packet>
 void KeepLanes([[maybe_unused]] Mask<RealOf<N>> lanes, [[maybe_unused]] Matrix<Packet> packets) {
-  if constexpr (kInLanes<N>) {
+  if constexpr (kBatched<N>) {
     if (Any(~lanes)) packets.Update([&](Packet x) { return Select(lanes, x, Packet()); });
   }
 }
@@ -29,42 +30,40 @@ void KeepLanes([[maybe_unused]] Mask<RealOf<N>> lanes, [[maybe_unused]] Matrix<P
 template <class N>
 class Gauge {
  public:
-  using R = RealOf<N>;
-  using Packet = PacketFor<N>;
-  using V = RealOf<Packet>;
+  JAXHEAP_LAYOUT_TYPES(N);
 
-  Gauge(Arena& arena, const GaugeProblem& problem)
+  Gauge(Arena& arena, const GaugeProblem<E>& problem)
       : p_(problem),
         push_(p_.rule == Rule::kPushforward),
         stages_(arena, p_.path, p_.m, p_.n, true),
         a_(p_.m, p_.n, PairPackets<N>(p_.n)),
-        q2_(p_.m, p_.dq2 ? p_.Extra() : 0, PairPackets<N>(p_.Extra())),
+        q2_(p_.m, p_.Extra(), PairPackets<N>(p_.Extra())),
         cotangent_sums_(arena, p_.n),
         tangents_(arena.Take<StepTangent<N>>(stages_.Offset(p_.n))),
         work_(arena.Take<Packet>(push_ ? 0 : a_.count * a_.Packets())),
         scales_(arena.Take<V>(2 * a_.count * a_.width)),
         dphases_(arena.Take<N>(p_.n)) {}
 
-  void Run(Group unit, const Pool& pool) {
+  void Run(Group group, const Pool& pool) {
     N still;
-    MoveEntries<true>(p_.still, unit, &still, 1);
+    LoadEntries(p_.still, group, &still, 1);
     moves_ = Re(still) == R();
-    if (!Any(moves_) || IsIdle(unit)) return HoldStill(unit);
+    if (!Any(moves_) || IsIdle(group)) return HoldStill(group);
     stages_.Reset();
     cotangent_sums_.Reset();
     alignas(64) std::atomic<int64_t> ready{0};
     const size_t bytes = BytesFor<Scratch>(*this);
-    if (!push_) MoveEntries<true>(p_.dphases, unit, dphases_, p_.n);
+    if (!push_) LoadEntries(p_.phases_bar, group, dphases_, p_.n);
     ParallelFor(pool, a_.count, bytes, [&](int64_t index, char* memory) {
       Arena arena(memory);
-      Triangularize(unit, index, Scratch(arena, *this), ready);
+      Triangularize(group, index, Scratch(arena, *this), ready);
     });
     ParallelFor(pool, q2_.count + (push_ ? 0 : a_.count), bytes, [&](int64_t task, char* memory) {
       Arena arena(memory);
       const Scratch scratch(arena, *this);
-      task < q2_.count ? DifferentiateQ2(unit, task, scratch) : Retrace(unit, task, scratch);
+      task < q2_.count ? DifferentiateQ2(group, task, scratch) : Retrace(group, task, scratch);
     });
-    if (push_) MoveEntries<false>(p_.dphases, unit, dphases_, p_.n);
+    if (push_) StoreEntries(dphases_, p_.n, group, p_.phases_dot);
   }
 
  private:
@@ -81,50 +80,49 @@ class Gauge {
   };
 
   // Whether the result is zero for any matrix, as when a loss slices Q₂ or its signals away.
-  bool IsIdle(Group unit) const {
-    auto is_zero = [&](const void* buffer, int64_t size) {
+  bool IsIdle(Group group) const {
+    auto is_zero = [&](const E* buffer, int64_t size) {
       using T = ScalarOf<R>;
       size *= buffer ? 1 + kIsComplex<N> : 0;
-      const T* parts = static_cast<const T*>(buffer) + unit.first * size;
-      for (int64_t i = 0; i < unit.count * size; ++i) {
+      const T* parts = reinterpret_cast<const T*>(buffer) + group.first * size;
+      for (int64_t i = 0; i < group.count * size; ++i) {
         if (parts[i] != 0) return false;
       }
       return true;
     };
     if (p_.y && is_zero(p_.y, p_.m * p_.y_columns)) return true;
-    return !push_ && is_zero(p_.dphases, p_.n) && is_zero(p_.dq2, p_.m * p_.Extra());
+    return !push_ && is_zero(p_.phases_bar, p_.n) && is_zero(p_.q2_bar, p_.m * p_.Extra());
   }
 
-  void HoldStill(Group unit) const {
-    auto clear = [&](void* buffer, int64_t size) {
-      size *= sizeof(ElementOf<N>);
-      if (buffer) std::memset(static_cast<char*>(buffer) + unit.first * size, 0, unit.count * size);
+  void HoldStill(Group group) const {
+    auto clear = [&](E* buffer, int64_t size) {
+      if (buffer) std::fill_n(buffer + group.first * size, group.count * size, E());
     };
-    if (!push_) return clear(p_.da, p_.m * p_.n);
-    clear(p_.dphases, p_.n), clear(p_.dq2, p_.m * p_.Extra());
+    if (!push_) return clear(p_.a_bar, p_.m * p_.n);
+    clear(p_.phases_dot, p_.n), clear(p_.q2_dot, p_.m * p_.Extra());
   }
 
-  void Store(void* buffer, Group unit, const Panels<N>& panels, int64_t index,
-             Matrix<Packet> packets) const {
+  void Store(E* buffer, Group group, const Panels<N>& panels, Panel<Packet> packets) const {
     KeepLanes<N>(moves_, packets);
-    MovePanel<false>(buffer, unit, panels, index, packets);
+    StorePanel<N>(packets, panels.columns, group, buffer);
   }
 
   StepTangent<N>* TangentsOf(int64_t k) const { return tangents_ + stages_.Offset(k); }
   V* InversesOf(int64_t index) const { return scales_ + 2 * index * a_.width; }
-  Pair<Packet> PanelOfA(int64_t index, const Scratch& scratch) const {
-    return {a_.In(push_ ? scratch.values : work_ + index * a_.Packets(), index),
-            a_.In(scratch.tangents, index)};
+  Panel<Packet> ValuesOfA(int64_t index, const Scratch& scratch) const {
+    return a_.In(push_ ? scratch.values : work_ + index * a_.Packets(), index);
   }
 
-  void Triangularize(Group unit, int64_t index, const Scratch& scratch,
+  void Triangularize(Group group, int64_t index, const Scratch& scratch,
                      std::atomic<int64_t>& ready) const {
-    const Pair<Packet> pair = PanelOfA(index, scratch);
-    const int64_t first = a_.First(index), end = a_.First(index + 1);
-    MovePanel<true>(p_.a, unit, a_, index, pair.values);
-    Balance<0>(pair.values, InversesOf(index) + a_.width, InversesOf(index));
+    const Panel<Packet> values = ValuesOfA(index, scratch),
+                        tangents = a_.In(scratch.tangents, index);
+    const Pair<Packet> pair{values, tangents};
+    const int64_t first = values.first;
+    LoadPanel<N>(p_.a, group, p_.n, values);
+    EquilibrateColumns(pair.values, ScaleTo::kOne, InversesOf(index) + a_.width, InversesOf(index));
     if (push_) {
-      MovePanel<true>(p_.da, unit, a_, index, pair.tangents);
+      LoadPanel<N>(p_.a_dot, group, p_.n, tangents);
       ScaleColumns(pair.tangents, InversesOf(index));
     }
     auto apply = [&](int64_t k, int64_t c) JAXHEAP_LAMBDA {
@@ -142,37 +140,39 @@ class Gauge {
           dphases_[k].re = moves_ ? DivideOrZero(dx[0].im, stages_[k].norm[0]) : R();
       }
     };
-    Eliminate(stages_, p_.kinds, pair.values, first, end, ready, apply, built);
-    if (!push_) ClearBelowDiagonal<N>(pair.values, first, end);
+    Eliminate(stages_, p_.kinds, values, ready, apply, built);
+    if (!push_) ClearBelowDiagonal<N>(values);
   }
 
   // Q₂ comes from undoing the stages, so its tangents and cotangents are those of −Q₂.
-  void DifferentiateQ2(Group unit, int64_t task, const Scratch& scratch) const {
+  void DifferentiateQ2(Group group, int64_t task, const Scratch& scratch) const {
     const int64_t index = q2_.count - 1 - task;
-    const int64_t first = p_.n + q2_.First(index), end = p_.n + q2_.First(index + 1);
-    const Pair<Packet> whole{q2_.In(scratch.values, index), q2_.In(scratch.tangents, index)};
+    const Panel<Packet> values = q2_.In(scratch.values, index),
+                        tangents = q2_.In(scratch.tangents, index);
+    const int64_t first = p_.n + values.first, end = p_.n + values.end;
     // On the weak path, no column of Q₂ reaches below the diagonal of Q.
-    const Pair<Packet> pair = whole.Rows(0, p_.path == Path::kWeak && !p_.y ? end : p_.m);
+    const Pair<Packet> pair =
+        Pair<Packet>{values, tangents}.Rows(0, p_.path == Path::kWeak && !p_.y ? end : p_.m);
     if (p_.y) {
-      MovePanel<true>(p_.y, unit, q2_, index, pair.values);
+      LoadPanel<N>(p_.y, group, q2_.columns, values);
       for (int64_t j = p_.n; j < p_.m; ++j) {
         Packet factor = Broadcast<Packet>(Negative(Conj(stages_.Deferred(j))));
         pair.values.Rows(j, 1).Update([&](Packet x) JAXHEAP_LAMBDA { return Mul(factor, x); });
       }
     } else {
-      StartQ(stages_, pair.values, first, end);
+      StartQ(stages_, Panel<Packet>{pair.values, first, end});
       for (int64_t j = first; j < end; ++j) {
         SetEntry(pair.values[j], j - first, Negative(GetEntry<N>(pair.values[j], j - first)));
       }
     }
     if (push_) {
-      whole.tangents.Clear();
+      tangents.Clear();
       for (int64_t k = p_.n - 1; k >= 0; --k)
         RotatePair(stages_, k, true, p_.rule, pair, TangentsOf(k));
-      return Store(p_.dq2, unit, q2_, index, whole.tangents);
+      return Store(p_.q2_dot, group, q2_, tangents);
     }
     for (int64_t k = p_.n - 1; k >= 0; --k) RotateStage<true>(stages_, k, pair.values);
-    MovePanel<true>(p_.dq2, unit, q2_, index, whole.tangents);
+    LoadPanel<N>(p_.q2_bar, group, q2_.columns, tangents);
     Conjugate(pair.tangents);
     for (int64_t k = 0; k < p_.n; ++k) AddCotangents(task, k, false, pair, scratch);
   }
@@ -186,12 +186,14 @@ class Gauge {
 
   // The panels go from right to left: a generator's cotangent needs the terms of later
   // columns.
-  void Retrace(Group unit, int64_t task, const Scratch& scratch) const {
+  void Retrace(Group group, int64_t task, const Scratch& scratch) const {
     const int64_t index = q2_.count + a_.count - 1 - task, first = a_.First(index);
-    const Pair<Packet> pair = PanelOfA(index, scratch);
+    const Panel<Packet> tangents = a_.In(scratch.tangents, index);
+    const Pair<Packet> pair{ValuesOfA(index, scratch), tangents};
     pair.tangents.Clear();
     for (int64_t k = a_.First(index + 1) - 1; k >= 0; --k) {
-      AddCotangents(task, k, true, pair.From(Max<int64_t>(k - first, 0) / kPerPacket<N>), scratch);
+      AddCotangents(task, k, true, pair.From(Max<int64_t>(k - first, 0) / kColumnsPerPacket<N>),
+                    scratch);
       if (k < first) continue;
       N* g = scratch.column;
       std::memset(g, 0, (p_.m - k) * sizeof(N));
@@ -201,11 +203,12 @@ class Gauge {
       PullGenerator(stages_[k], p_.kinds[k], g, TangentsOf(k));
       for (int64_t j = k; j < p_.m; ++j) SetEntry(pair.tangents[j], k - first, g[j - k]);
     }
-    ScaleColumns(pair.tangents, InversesOf(index), /*conjugate=*/true);
-    Store(p_.da, unit, a_, index, pair.tangents);
+    Conjugate(pair.tangents);
+    ScaleColumns(pair.tangents, InversesOf(index));
+    Store(p_.a_bar, group, a_, tangents);
   }
 
-  const GaugeProblem p_;
+  const GaugeProblem<E> p_;
   const bool push_;
   const PhaseFactoredStages<N> stages_;
   const Panels<N> a_, q2_;

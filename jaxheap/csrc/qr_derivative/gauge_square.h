@@ -11,15 +11,13 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// For a complex, square A. A unit with a pivot near zero goes to Gauge, in the same memory.
+// For a complex, square A. A group with a pivot near zero goes to Gauge, in the same memory.
 template <class N>
 class SquareGauge {
  public:
-  using R = RealOf<N>;
-  using Packet = PacketFor<N>;
-  using V = RealOf<Packet>;
+  JAXHEAP_LAYOUT_TYPES(N);
 
-  SquareGauge(Arena& arena, const GaugeProblem& problem)
+  SquareGauge(Arena& arena, const GaugeProblem<E>& problem)
       : p_(problem),
         n_(p_.n),
         push_(p_.rule == Rule::kPushforward),
@@ -35,48 +33,49 @@ class SquareGauge {
     arena.Cover(other_);
   }
 
-  void Run(Group unit, const Pool& pool) {
+  void Run(Group group, const Pool& pool) {
     N still;
-    MoveEntries<true>(p_.still, unit, &still, 1);
+    LoadEntries(p_.still, group, &still, 1);
     moves_ = Re(still) == R();
-    if (!Any(moves_)) return general_.Run(unit, pool);
+    if (!Any(moves_)) return general_.Run(group, pool);
     stages_.Reset();
     alignas(64) std::atomic<int64_t> ready{0};
     const size_t bytes = (panels_.Packets() + 2 * n_ * kPanel) * sizeof(Packet);
     ParallelFor(pool, 2 * panels_.count, bytes, [&](int64_t task, char* memory) {
-      if (task < panels_.count) return FindU(unit, task, panels_.In(memory, task), ready);
+      if (task < panels_.count) return FindU(group, task, panels_.In(memory, task), ready);
       WaitFor(ready, n_);
       FindV(2 * panels_.count - 1 - task, memory);
     });
     for (int64_t k = 0; k < n_; ++k) {
       N& pivot = lower_[k * n_ + k];
       const Mask<R> tiny = Abs2(pivot) < PowerOfTwo<R, -kFractionBits<R>>();
-      if (Any(Mask<R>(moves_ & tiny))) return general_.Run(unit, pool);
+      if (Any(Mask<R>(moves_ & tiny))) return general_.Run(group, pool);
       pivot = Negative(Inverse(pivot));
     }
-    if (!push_) MoveEntries<true>(p_.dphases, unit, dphases_, n_);
+    if (!push_) LoadEntries(p_.phases_bar, group, dphases_, n_);
     ParallelFor(pool, panels_.count, bytes,
-                [&](int64_t index, char* memory) { Differentiate(unit, index, memory); });
+                [&](int64_t index, char* memory) { Differentiate(group, index, memory); });
     if (!push_) return;
     for (int64_t k = 0; k < n_; ++k) {
       R dphase = R();
       for (int64_t index = 0; index < panels_.count; ++index) dphase += shares_[index * n_ + k];
       dphases_[k] = Select(moves_, FromReal<N>(p_.kinds[k] == 'G' ? dphase : R()), N());
     }
-    MoveEntries<false>(p_.dphases, unit, dphases_, n_);
+    StoreEntries(dphases_, n_, group, p_.phases_dot);
   }
 
  private:
-  using Entry = std::conditional_t<kInLanes<N>, N, const N>;
-  static constexpr int64_t kPanel = kTileColumns<Packet>, kBlock = kInLanes<N> ? 4 : 12;
+  using Entry = std::conditional_t<kBatched<N>, N, const N>;
+  static constexpr int64_t kPanel = kTileColumns<Packet>, kBlock = kBatched<N> ? 4 : 12;
 
   V* InversesOf(int64_t index) const { return scales_ + 2 * index * panels_.width; }
 
   // Leaves −Uᴴ in `lower_`.
-  void FindU(Group unit, int64_t index, Matrix<Packet> packets, std::atomic<int64_t>& ready) const {
+  void FindU(Group group, int64_t index, Panel<Packet> packets, std::atomic<int64_t>& ready) const {
     const int64_t first = panels_.First(index), end = panels_.First(index + 1);
-    MovePanel<true>(p_.a, unit, panels_, index, packets);
-    Balance<0>(packets, InversesOf(index) + panels_.width, InversesOf(index));
+    LoadPanel<N>(p_.a, group, panels_.columns, packets);
+    EquilibrateColumns(packets, ScaleTo::kOne, InversesOf(index) + panels_.width,
+                       InversesOf(index));
     auto keep = [&](int64_t k) {
       for (int64_t j = Max(k, first); j < end; ++j) {
         lower_[j * n_ + k] = Negative(Conj(GetEntry<N>(packets[k], j - first)));
@@ -86,7 +85,7 @@ class SquareGauge {
       if (k < first) keep(k);
       RotateStage<false>(stages_, k, packets.Packets(c, packets.width - c));
     };
-    Eliminate(stages_, p_.kinds, packets, first, end, ready, apply, keep);
+    Eliminate(stages_, p_.kinds, packets, ready, apply, keep);
   }
 
   // Column k of V is the k-th unit vector, taken back through the stages before k. Leaves V in
@@ -96,7 +95,7 @@ class SquareGauge {
     const Matrix<Packet> packets = panels_.In(memory, index).Rows(0, Min(end + kBlock, n_));
     packets.Clear();
     for (int64_t k = end - 1; k >= 0; --k) {
-      const int64_t c = Max<int64_t>(k + 1 - first, 0) / kPerPacket<N>;
+      const int64_t c = Max<int64_t>(k + 1 - first, 0) / kColumnsPerPacket<N>;
       if (k + 1 < end)
         RotateStage<true>(stages_, k, packets.Rows(0, end).Packets(c, packets.width - c));
       if (k >= first) SetEntry(packets[k], k - first, One<N>());
@@ -121,7 +120,7 @@ class SquareGauge {
   // The columns of U⁻ᴴ from `first` on, in the rows from `first` on.
   void Invert(Matrix<Packet> panel, int64_t first) const {
     panel.Rows(first, n_ - first).Clear();
-    for (int64_t j = first; j < Min(first + panel.width * kPerPacket<N>, n_); ++j) {
+    for (int64_t j = first; j < Min(first + panel.width * kColumnsPerPacket<N>, n_); ++j) {
       SetEntry(panel[j], j - first, One<N>());
     }
     for (int64_t top = first; top < n_; top += kBlock) {
@@ -140,16 +139,16 @@ class SquareGauge {
   }
 
   // A panel's share of the phases' tangents, or its columns of the cotangent V·diag(i·dphases)·U⁻ᴴ.
-  void Differentiate(Group unit, int64_t index, char* memory) const {
-    const Matrix<Packet> packets = panels_.In(memory, index);
+  void Differentiate(Group group, int64_t index, char* memory) const {
+    const Panel<Packet> packets = panels_.In(memory, index);
     R* share = shares_ + index * n_;
     if (push_) {
-      MovePanel<true>(p_.da, unit, panels_, index, packets);
+      LoadPanel<N>(p_.a_dot, group, panels_.columns, packets);
       ScaleColumns(packets, InversesOf(index));
       std::memset(share, 0, n_ * sizeof(R));
     }
     for (int64_t c = 0; c < packets.width; c += kPanel) {
-      const int64_t first = panels_.First(index) + c * kPerPacket<N>,
+      const int64_t first = packets.first + c * kColumnsPerPacket<N>,
                     width = Min(kPanel, packets.width - c);
       const Matrix<Packet> own = packets.Packets(c, width);
       const Matrix<Packet> inverse{packets.data + panels_.Packets(), n_, width, width};
@@ -169,7 +168,7 @@ class SquareGauge {
         continue;
       }
       for (int64_t k = first; k < n_; ++k) {
-        ScaleRow(N{R(), p_.kinds[k] == 'G' ? dphases_[k].re : R()}, inverse[k], width);
+        ScaleRow(N{R(), p_.kinds[k] == 'G' ? dphases_[k].re : R()}, inverse[k], 0, width);
       }
       Gemm(own, false, v_, inverse, 0, first, first, n_);
       for (int64_t top = first; top < n_; top += kBlock) {
@@ -177,12 +176,13 @@ class SquareGauge {
       }
     }
     if (push_) return;
-    ScaleColumns(packets, InversesOf(index), /*conjugate=*/true);
+    Conjugate(packets);
+    ScaleColumns(packets, InversesOf(index));
     KeepLanes<N>(moves_, packets);
-    MovePanel<false>(p_.da, unit, panels_, index, packets);
+    StorePanel<N>(packets, panels_.columns, group, p_.a_bar);
   }
 
-  const GaugeProblem p_;
+  const GaugeProblem<E> p_;
   const int64_t n_;
   const bool push_;
   Arena other_;

@@ -1,6 +1,5 @@
 // The routes of the derivative of the reduced QR.
 
-#include "layout/chooser.h"
 #include "qr_derivative/batched_pushforward.h"
 #include "qr_derivative/single_pullback.h"
 #include "qr_derivative/single_pushforward.h"
@@ -8,25 +7,17 @@
 namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
-// Both modes take about the same arithmetic.
-template <class Workspace, class E, class Problem>
-void Differentiate(const Problem& p, const Pool& pool,
-                   void (*large)(const Problem&, int64_t, const Pool&)) {
-  const int64_t k = Min(p.m, p.n);
-  const double group = Costs<E>::kPerPacket * p.m * p.n * (20 + 1.7 * k) + 300;
-  const double matrix = 3.5 * GemmCycles<E>(p.m, p.n, k) + 35.0 * k * k + 3000;
-  LanesOrLarge<Workspace, E>(p, pool, group, matrix,
-                             [&](int64_t index, const Pool& threads) { large(p, index, threads); });
+template <class E>
+void QrPushforward(const QrPushforwardProblem<E>& p, const Pool& pool) {
+  auto single = [&](int64_t i, const Pool& threads) { SingleQrPushforward(p, i, threads); };
+  InBestLayout<BatchedQrPushforward>(p, pool, QrDerivativeCost<E>(p.m, p.n), single);
 }
 
 template <class E>
-void QrPushforward(const QrPushforwardProblem& p, const Pool& pool) {
-  Differentiate<BatchedQrPushforward<PacketOf<E>>, E>(p, pool, SingleQrPushforward<E>);
-}
-
-template <class E>
-void QrPullback(const QrPullbackProblem& p, const Pool& pool) {
-  Differentiate<BatchedQrPullback<PacketOf<E>>, E>(p, pool, SingleQrPullback<E>);
+void QrPullback(const QrPullbackProblem<E>& p, const Pool& pool) {
+  assert(p.q_bar || p.r_bar);
+  auto single = [&](int64_t i, const Pool& threads) { SingleQrPullback(p, i, threads); };
+  InBestLayout<BatchedQrPullback>(p, pool, QrDerivativeCost<E>(p.m, p.n), single);
 }
 
 }  // namespace

@@ -8,48 +8,52 @@
 namespace jaxheap {
 
 // The tangents of the reduced factors from that of A.
+template <class E>
 struct QrPushforwardProblem {
   int64_t batch, m, n;
-  const void *q, *r, *da;  // m × k, k × n, m × n
-  void *dq, *dr;
+  const E *q, *r, *da;  // m × k, k × n, m × n
+  E *dq, *dr;
 };
 
 // The cotangent of A from those of its reduced factors. One of these may be null, for zero.
+template <class E>
 struct QrPullbackProblem {
   int64_t batch, m, n;
-  const void *q, *q_bar;  // m × k
-  const void *r, *r_bar;  // k × n
-  void* a_bar;            // m × n; may be q_bar itself, if that has this shape
+  const E *q, *q_bar = nullptr;  // m × k
+  const E *r, *r_bar = nullptr;  // k × n
+  E* a_bar;                      // m × n; may be q_bar itself, if that has this shape
 };
 
 // How the phases of diag(R), and the extra columns Q₂ of the complete Q, move with an A that has
-// m ≥ n. The pushforward reads `da` and writes the other two; the pullback does the reverse.
+// m ≥ n. The pushforward takes `a_dot` to `phases_dot` and `q2_dot`, and the pullback goes back.
+template <class E>
 struct GaugeProblem {
   int64_t batch, m, n;
   Rule rule;
   Path path;
   const char* kinds;
-  const void* a;      // m × n
-  const void* still;  // 1 × 1: unless it is zero, nothing moves
-  void* da;           // m × n
-  void* dphases;      // 1 × n, real
-  void* dq2;          // m × Extra(), or null
+  const E* a;      // m × n
+  const E* still;  // 1 × 1: unless it is zero, nothing moves
+  const E *a_dot = nullptr, *phases_bar = nullptr, *q2_bar = nullptr;
+  E* a_bar = nullptr;       // m × n, like a_dot
+  E* phases_dot = nullptr;  // 1 × n and real, like phases_bar
+  E* q2_dot = nullptr;      // m × Extra(), like q2_bar; null if Q₂ is not wanted
   // Q·Y may stand in for Q₂. The first n rows of Y must be zero.
   int64_t y_columns = 0;
-  const void* y = nullptr;  // m × y_columns
+  const E* y = nullptr;  // m × y_columns
 
-  int64_t Extra() const { return y ? y_columns : m - n; }
+  int64_t Extra() const { return !q2_dot && !q2_bar ? 0 : y ? y_columns : m - n; }
 };
 
 // With Q = [Q₁ Q₂], the pushforward takes dQ₁ and any S to dQ = [dQ₁, S − Q₁(Q₁ᴴS + dQ₁ᴴQ₂)], which
-// keeps Q₂ orthogonal to Q₁. It reads `first` and `second`; the pullback reads `whole`.
+// keeps Q₂ orthogonal to Q₁.
+template <class E>
 struct ComplementProblem {
   int64_t batch, m, k;
   Rule rule;
-  const void* q;  // m × m
-  void* first;    // m × k
-  void* second;   // m × (m − k)
-  void* whole;    // m × m
+  const E* q;                                                 // m × m
+  const E *q1_dot = nullptr, *s = nullptr, *q_bar = nullptr;  // m × k, m × (m − k), m × m
+  E *q1_bar = nullptr, *s_bar = nullptr, *q_dot = nullptr;    // likewise
 };
 
 }  // namespace jaxheap

@@ -7,17 +7,14 @@
 namespace jaxheap::JAXHEAP_ISA {
 
 template <class E>
-void SingleComplement(const ComplementProblem& p, int64_t index, const Pool& pool) {
+void SingleComplement(const ComplementProblem<E>& p, int64_t index, const Pool& pool) {
   const int64_t m = p.m, k = p.k, extra = m - k;
-  const View<const E> q(static_cast<const E*>(p.q) + index * m * m, m, 1);
-  const View<E> whole(static_cast<E*>(p.whole) + index * m * m, m, 1);
-  const View<E> first(static_cast<E*>(p.first) + index * m * k, k, 1);
-  const View<E> second(static_cast<E*>(p.second) + index * m * extra, extra, 1);
+  const View<const E> q = MatrixIn(p.q, index, m, m);
   const Array<E> overlap(extra, k);  // transposed
   auto conjugate_overlap = [&] {
     for (int64_t i = 0; i < extra * k; ++i) overlap.data[i] = Conj(overlap.data[i]);
   };
-  auto copy = [&](View<E> from, View<E> to, int64_t columns) {
+  auto copy = [&](View<const E> from, View<E> to, int64_t columns) {
     for (int64_t i = 0; i < m; ++i) std::memcpy(&to(i, 0), &from(i, 0), columns * sizeof(E));
   };
   // C = AB, C += AB or C −= AB, by `sign`, and with A conjugated on request.
@@ -28,12 +25,16 @@ void SingleComplement(const ComplementProblem& p, int64_t index, const Pool& poo
   };
 
   if (p.rule == Rule::kPushforward) {
+    const auto first = MatrixIn(p.q1_dot, index, m, k), second = MatrixIn(p.s, index, m, extra);
+    const View<E> whole = MatrixIn(p.q_dot, index, m, m);
     copy(first, whole, k), copy(second, whole.From(0, k), extra);
     gemm(overlap, 0, second.Transposed(), true, q, extra, k, m);
     gemm(overlap, 1, q.From(0, k).Transposed(), true, first, extra, k, m);
     conjugate_overlap();
     gemm(whole.From(0, k), -1, q, false, overlap.Transposed(), m, extra, k);
   } else {
+    const View<const E> whole = MatrixIn(p.q_bar, index, m, m);
+    const auto first = MatrixIn(p.q1_bar, index, m, k), second = MatrixIn(p.s_bar, index, m, extra);
     copy(whole, first, k), copy(whole.From(0, k), second, extra);
     gemm(overlap, 0, second.Transposed(), false, q, extra, k, m);
     gemm(second, -1, q, true, overlap.Transposed(), m, extra, k);

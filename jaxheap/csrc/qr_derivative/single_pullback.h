@@ -1,7 +1,7 @@
 // The backward pass of one larger matrix, as matrix products. batched_pullback.h has the formula.
 #pragma once
 
-#include "givens/phase_apply.h"
+#include "layout/rows.h"
 #include "qr_derivative/batched_pullback.h"
 #include "qr_derivative/single.h"
 
@@ -9,12 +9,12 @@ namespace jaxheap::JAXHEAP_ISA {
 
 // Adds (N − B)R⁻ᵀ to t, which holds R̄, or NR⁻ᵀ unless `tall`. Q̄ may be null.
 template <class E>
-void AddSkewTerm(const QrPullbackProblem& p, int64_t index, bool tall,
+void AddSkewTerm(const QrPullbackProblem<E>& p, int64_t index, bool tall,
                  const ScaledInverse<E>& inverse, const RightFactor<E>& packed_inverse, View<E> t,
                  const Pool& pool) {
   const int64_t m = p.m, n = p.n, k = Min(m, n);
-  const View<const E> q = MatrixIn<E>(p.q, index, m, k), q_bar = MatrixIn<E>(p.q_bar, index, m, k);
-  const View<const E> r = MatrixIn<E>(p.r, index, k, n);
+  const View<const E> q = MatrixIn(p.q, index, m, k), q_bar = MatrixIn(p.q_bar, index, m, k);
+  const View<const E> r = MatrixIn(p.r, index, k, n);
   const Array<E> product(k, k), b(tall ? k : 0, k);
 
   // product = M, and then N or N − B.
@@ -33,8 +33,7 @@ void AddSkewTerm(const QrPullbackProblem& p, int64_t index, bool tall,
   }
 
   // Ā's memory is free, unless it may hold a Q̄ that is still needed.
-  const View<E> quotient =
-      tall ? View<E>(b) : View<E>(static_cast<E*>(p.a_bar) + index * m * n, n, 1);
+  const View<E> quotient = tall ? View<E>(b) : View<E>(p.a_bar + index * m * n, n, 1);
   ForEachRowBlock<E>(k, GemmCycles<E>(k, k, k / 4), pool,
                      [&](const BlockGemm<E>& gemm, int64_t top, int64_t bottom) {
                        gemm.Run(quotient, false, {product, tall ? Shape::kFull : Shape::kLower},
@@ -47,11 +46,11 @@ void AddSkewTerm(const QrPullbackProblem& p, int64_t index, bool tall,
 }
 
 template <class E>
-void SingleQrPullback(const QrPullbackProblem& p, int64_t index, const Pool& pool) {
+void SingleQrPullback(const QrPullbackProblem<E>& p, int64_t index, const Pool& pool) {
   const int64_t m = p.m, n = p.n, k = Min(m, n);
-  const View<const E> q = MatrixIn<E>(p.q, index, m, k), q_bar = MatrixIn<E>(p.q_bar, index, m, k);
-  const View<const E> r = MatrixIn<E>(p.r, index, k, n), r_bar = MatrixIn<E>(p.r_bar, index, k, n);
-  const View<E> a_bar(static_cast<E*>(p.a_bar) + index * m * n, n, 1);
+  const View<const E> q = MatrixIn(p.q, index, m, k), q_bar = MatrixIn(p.q_bar, index, m, k);
+  const View<const E> r = MatrixIn(p.r, index, k, n), r_bar = MatrixIn(p.r_bar, index, k, n);
+  const View<E> a_bar(p.a_bar + index * m * n, n, 1);
   const bool tall = p.q_bar && m > k;
   ScaledInverse<E> inverse = InverseForDerivative(q, r, q_bar, m, n, pool);
   const RightFactor<E> packed_inverse(inverse.unit_inverse().Transposed(), k, k, Shape::kLower,

@@ -8,12 +8,12 @@
 namespace jaxheap::JAXHEAP_ISA {
 
 template <class E>
-void SingleQrPushforward(const QrPushforwardProblem& p, int64_t index, const Pool& pool) {
+void SingleQrPushforward(const QrPushforwardProblem<E>& p, int64_t index, const Pool& pool) {
   const int64_t m = p.m, n = p.n, k = Min(m, n);
-  const View<const E> q = MatrixIn<E>(p.q, index, m, k), r = MatrixIn<E>(p.r, index, k, n);
-  const View<const E> da = MatrixIn<E>(p.da, index, m, n);
-  const View<E> dq(static_cast<E*>(p.dq) + index * m * k, k, 1);
-  const View<E> dr(static_cast<E*>(p.dr) + index * k * n, n, 1);
+  const View<const E> q = MatrixIn(p.q, index, m, k), r = MatrixIn(p.r, index, k, n);
+  const View<const E> da = MatrixIn(p.da, index, m, n);
+  const View<E> dq(p.dq + index * m * k, k, 1);
+  const View<E> dr(p.dr + index * k * n, n, 1);
   const bool tall = m > k;
   const Array<E> x(k, k);
   ScaledInverse<E> inverse = InverseForDerivative<E>(q, r, {nullptr, 0, 0}, m, n, pool);

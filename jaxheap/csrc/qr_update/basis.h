@@ -6,8 +6,8 @@
 
 #include <algorithm>
 
-#include "ffi/threads.h"
 #include "givens/rotation.h"
+#include "layout/chooser.h"
 #include "layout/rows.h"
 #include "qr_update/problem.h"
 
@@ -21,28 +21,26 @@ struct RowRotation {
 };
 
 template <class N>
-class Basis : Rows<N> {
+class Basis {
  public:
-  using Base = Rows<N>;
-  using typename Base::Packet;
-  using typename Base::R;
+  JAXHEAP_LAYOUT_TYPES(N);
 
   // Column size() of the basis is zero, for a row of R that has no partner.
-  Basis(Arena& arena, const QrUpdateProblem& problem)
+  Basis(Arena& arena, const QrUpdateProblem<E>& problem)
       : p_(problem),
-        height_(Base::Width(p_.m)),
-        task_height_(kPanel * Max<int64_t>(1, Min<int64_t>(128, 4096 / p_.k) / kPanel)),
-        u_(Base::Take(arena, p_.ut ? p_.p : 0, p_.m)),
-        spare_(Base::Take(arena, 1, p_.m)),
+        height_(WidthOf<N>(p_.m)),
+        task_height_(kPanel * Max<int64_t>(1, Min<int64_t>(128, kPacketsPerTask / p_.k) / kPanel)),
+        u_(TakeRows<N>(arena, p_.ut ? p_.p : 0, p_.m)),
+        spare_(TakeRows<N>(arena, 1, p_.m)),
         sums_(arena.TakeMatrix<N>(p_.ut ? CeilDiv(height_, task_height_) : 0, p_.size() + 1)),
         known_(arena.Take<N>(p_.size())),
-        own_(arena, p_, Base::kAlone ? 0 : p_.m) {}
+        own_(arena, p_, !kBatched<N> ? 0 : p_.m) {}
 
   void Open(Group group, const Pool& pool) {
     group_ = group;
     pool_ = pool;
-    if (p_.ut) Base::Load(p_.ut, group, p_.m, u_);
-    if constexpr (!Base::kAlone) LoadGroup(p_.q, group, own_.panel);
+    if (p_.ut) LoadRows<N>(p_.ut, group, p_.m, u_);
+    if constexpr (kBatched<N>) LoadGroup(p_.q, group, own_.panel);
   }
 
   // Writes the size() coordinates of column s of U, which becomes a column of Q if there is room.
@@ -54,15 +52,15 @@ class Basis : Rows<N> {
       return (void)std::copy_n(known_, count, coordinates);
     }
     const auto scale = ScaleOf(Largest(u_[s]));
-    Base::Scale(FromReal<N>(scale.inverse), u_[s], 0, height_);
+    ScaleRow(FromReal<N>(scale.inverse), u_[s], 0, height_);
     R norm = Orthogonalise(u_[s], count, coordinates);
     coordinates[count] = FromReal<N>(norm);
     for (int64_t j = 0; j <= count; ++j) coordinates[j] = Times(coordinates[j], scale.unit);
-    Base::Scale(FromReal<N>(norm == R() ? R() : 1 / norm), u_[s], 0, height_);
+    ScaleRow(FromReal<N>(norm == R() ? R() : 1 / norm), u_[s], 0, height_);
     if (Any(norm == R())) {
       FarthestAxis(count, spare_[0]);
       const R length = Orthogonalise(spare_[0], count, nullptr);
-      Base::Add(FromReal<N>(norm == R() ? 1 / length : R()), spare_[0], u_[s], 0, height_);
+      AddRow(FromReal<N>(norm == R() ? 1 / length : R()), spare_[0], u_[s], 0, height_);
     }
     Pad(u_[s], GetEntry<N>(u_[s], p_.m - 1));  // Spare lanes are stored over the last row.
   }
@@ -71,17 +69,16 @@ class Basis : Rows<N> {
   void Rotate(const RowRotation<N>* rotations, int64_t count) {
     spare_.Clear();
     Run({Job::kRotate, nullptr, count, false, false, rotations}, 5.0 * count + 14 * p_.k);
-    if constexpr (!Base::kAlone) StoreGroup(own_.kept, group_, p_.new_q);
+    if constexpr (kBatched<N>) StoreGroup(own_.kept, group_, p_.new_q);
   }
 
  private:
-  using V = RealOf<Packet>;
-  static constexpr int64_t kPanel = !Base::kAlone ? 32 : kIsComplex<N> ? 4 : 8;  // in packets
+  static constexpr int64_t kPanel = kBatched<N> ? 32 : kIsComplex<N> ? 4 : 8;  // in packets
 
   struct Scratch {
     Matrix<Packet> panel, kept;
     Packet* sums;
-    Scratch(Arena& arena, const QrUpdateProblem& p, int64_t height)
+    Scratch(Arena& arena, const QrUpdateProblem<E>& p, int64_t height)
         : panel(arena.TakeMatrix<Packet>(height, p.k)),
           kept(p.first() == 0 && p.keep == p.k ? panel : arena.TakeMatrix<Packet>(height, p.keep)),
           sums(arena.Take<Packet>(p.size() + 1)) {}
@@ -137,7 +134,7 @@ class Basis : Rows<N> {
   R Largest(const Packet* x) const {
     V largest = V();
     for (int64_t c = 0; c < height_; ++c) largest = Max(largest, Magnitude(x[c]));
-    if constexpr (Base::kAlone) {
+    if constexpr (!kBatched<N>) {
       return FoldLanes(largest, [](V a, V b) JAXHEAP_LAMBDA { return Max(a, b); });
     } else {
       return largest;
@@ -145,13 +142,13 @@ class Basis : Rows<N> {
   }
 
   void Pad(Packet* x, N value) const {
-    for (int64_t i = p_.m; i < height_ * Base::kSpan; ++i) SetEntry(x, i, value);
+    for (int64_t i = p_.m; i < height_ * kColumnsPerPacket<N>; ++i) SetEntry(x, i, value);
   }
 
   // `cycles` are for one packet's rows of a real matrix.
   JAXHEAP_NOINLINE void Run(const Job& job, [[maybe_unused]] double cycles) {
     const int64_t tasks = CeilDiv(height_, task_height_);
-    if constexpr (Base::kAlone) {
+    if constexpr (!kBatched<N>) {
       ParallelFor(WorthWaking(pool_, (kIsComplex<N> ? 2.5 : 1) * cycles * height_), tasks,
                   BytesFor<Scratch>(p_, kPanel), [&](int64_t task, char* memory) {
                     Arena arena(memory);
@@ -166,9 +163,9 @@ class Basis : Rows<N> {
     if (job.kind == Job::kProject) std::fill_n(scratch.sums, job.count + 1, Packet());
     const int64_t end = Min(height_, (task + 1) * task_height_);
     for (int64_t top = task * task_height_; top < end; top += kPanel) {
-      const int64_t height = Min(kPanel, end - top), at = Base::kAlone ? 0 : top;
+      const int64_t height = Min(kPanel, end - top), at = !kBatched<N> ? 0 : top;
       const Matrix<Packet> panel = scratch.panel.Rows(at, height);
-      for (int64_t c = 0; Base::kAlone && c < height; ++c) {
+      for (int64_t c = 0; !kBatched<N> && c < height; ++c) {
         LoadGroup(p_.q, RowsAt(top + c), panel.Rows(c, 1));
       }
       if (job.kind == Job::kProject) ProjectPanel(job, panel, top, scratch.sums);
@@ -176,13 +173,13 @@ class Basis : Rows<N> {
       if (job.kind == Job::kRotate) RotatePanel(job, panel, top, scratch.kept.Rows(at, height));
     }
     for (int64_t j = 0; job.kind == Job::kProject && j <= job.count; ++j) {
-      sums_[task][j] = Base::Total(scratch.sums[j]);
+      sums_[task][j] = Total<N>(scratch.sums[j]);
     }
   }
 
   JAXHEAP_INLINE Group RowsAt(int64_t packet) const {
-    return {group_.first * p_.m + packet * Base::kSpan,
-            Min(Base::kSpan, p_.m - packet * Base::kSpan)};
+    return {group_.first * p_.m + packet * kColumnsPerPacket<N>,
+            Min(kColumnsPerPacket<N>, p_.m - packet * kColumnsPerPacket<N>)};
   }
 
   JAXHEAP_INLINE Matrix<Packet> Column(Matrix<Packet> panel, int64_t top, int64_t j) const {
@@ -234,12 +231,12 @@ class Basis : Rows<N> {
       const Matrix<Packet> column = Column(panel, top, p_.first() + j);
       for (int64_t c = 0; c < panel.rows; ++c) kept[c][j] = *column[c];
     }
-    for (int64_t c = 0; Base::kAlone && c < panel.rows; ++c) {
+    for (int64_t c = 0; !kBatched<N> && c < panel.rows; ++c) {
       StoreGroup(kept.Rows(c, 1), RowsAt(top + c), p_.new_q);
     }
   }
 
-  const QrUpdateProblem p_;
+  const QrUpdateProblem<E> p_;
   const int64_t height_, task_height_;  // in packets
   const Matrix<Packet> u_, spare_;
   const Matrix<N> sums_;  // a row for each task

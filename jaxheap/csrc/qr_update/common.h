@@ -10,13 +10,12 @@ namespace jaxheap::JAXHEAP_ISA {
 // the last column of the basis. A matrix that is alone comes and goes row by row, while each is in
 // cache.
 template <class N>
-class Band : Rows<N> {
+class Band {
  public:
-  using Base = Rows<N>;
-  using typename Base::Packet;
+  JAXHEAP_LAYOUT_TYPES(N);
 
-  Band(Arena& arena, const QrUpdateProblem& problem)
-      : p_(problem), width_(Base::Width(p_.n)), starts_(arena.Take<int64_t>(p_.size() + 1)) {
+  Band(Arena& arena, const QrUpdateProblem<E>& problem)
+      : p_(problem), width_(WidthOf<N>(p_.n)), starts_(arena.Take<int64_t>(p_.size() + 1)) {
     int64_t packets = 0;
     for (int64_t i = 0; i <= p_.size(); ++i) {
       if (starts_) starts_[i] = packets - FirstPacket(i);
@@ -30,39 +29,38 @@ class Band : Rows<N> {
 
   void Open(Group group) {
     group_ = group;
-    if constexpr (!Base::kAlone)
-      LoadGroup(p_.r, group, Matrix<Packet>{data_, p_.k, width_, width_});
+    if constexpr (kBatched<N>) LoadGroup(p_.r, group, Matrix<Packet>{data_, p_.k, width_, width_});
     Fetch(p_.size());
   }
 
   // Call it once for each row, before the first use.
   void Fetch(int64_t i) const {
     const int64_t band = p_.change == Change::kBand ? p_.p : 0;
-    const int64_t first = i < p_.k ? Min(Max<int64_t>(i - band, 0), p_.n) : width_ * Base::kSpan;
-    if constexpr (Base::kAlone) {
-      const N* from = static_cast<const N*>(p_.r) + group_.first * p_.k * p_.n;
-      if (i < p_.k) Base::LoadRow(from + i * p_.n, first, p_.n, (*this)[i]);
+    const int64_t first = i < p_.k ? BandStart(i, band, p_.n) : width_ * kColumnsPerPacket<N>;
+    if constexpr (!kBatched<N>) {
+      const N* from = p_.r + group_.first * p_.k * p_.n;
+      if (i < p_.k) LoadRow(from + i * p_.n, first, p_.n, (*this)[i]);
     }
-    Base::ClearBefore(first, (*this)[i], FirstPacket(i));
+    ClearBefore<N>(first, (*this)[i], FirstPacket(i));
   }
 
   // Call it for each row j of the new R, in order, once that is final.
   void Emit(int64_t j) const {
-    if constexpr (Base::kAlone) {
-      N* to = static_cast<N*>(p_.new_r) + (group_.first * p_.keep + j) * p_.n;
-      Base::StoreRow((*this)[p_.first() + j], Min(j, p_.n), p_.n, to);
+    if constexpr (!kBatched<N>) {
+      N* to = p_.new_r + (group_.first * p_.keep + j) * p_.n;
+      StoreRow((*this)[p_.first() + j], Min(j, p_.n), p_.n, to);
     } else if (j == p_.keep - 1) {
-      Base::Store({(*this)[p_.first()], p_.keep, width_, width_}, p_.n, group_, p_.new_r, 0);
+      StoreRows<N>({(*this)[p_.first()], p_.keep, width_, width_}, p_.n, group_, p_.new_r, 0);
     }
   }
 
  private:
   int64_t FirstPacket(int64_t i) const {
-    if (!Base::kAlone || i == p_.size()) return 0;
-    return Base::PacketAt(Min(Max<int64_t>(i - p_.p, 0), p_.n));
+    if (kBatched<N> || i == p_.size()) return 0;
+    return PacketAt<N>(BandStart(i, p_.p, p_.n));
   }
 
-  const QrUpdateProblem p_;
+  const QrUpdateProblem<E> p_;
   const int64_t width_;
   int64_t* const starts_;
   Packet* data_;
@@ -70,31 +68,29 @@ class Band : Rows<N> {
 };
 
 template <class N>
-class QrUpdate : Rows<N> {
+class QrUpdate {
  public:
-  using Base = Rows<N>;
-  using typename Base::Packet;
-  using typename Base::R;
+  JAXHEAP_LAYOUT_TYPES(N);
 
-  QrUpdate(Arena& arena, const QrUpdateProblem& problem)
+  QrUpdate(Arena& arena, const QrUpdateProblem<E>& problem)
       : p_(problem),
         size_(p_.size()),
         basis_(arena, p_),
         r_(arena, p_),
-        vh_(Base::Take(arena, p_.vh ? p_.p : 0, p_.n)),
+        vh_(TakeRows<N>(arena, p_.vh ? p_.p : 0, p_.n)),
         w_(arena.TakeMatrix<N>(p_.ut ? p_.p : 0, size_)),
         rotations_(arena.Take<RowRotation<N>>(2 * p_.p * size_)) {}
 
-  void Run(Group group, const Pool& pool = {}) {
+  void Run(Group group, const Pool& pool) {
     count_ = 0;
     basis_.Open(group, pool);
     for (int64_t s = 0; s < w_.rows; ++s) basis_.Express(s, w_[s]);
     r_.Open(group);
     for (int64_t i = p_.ut ? size_ - 1 : 0; i < size_; ++i) r_.Fetch(i);
     for (int64_t s = 0; s < w_.rows; ++s) Heap(s);
-    if (p_.vh) Base::Load(p_.vh, group, p_.n, vh_);
+    if (p_.vh) LoadRows<N>(p_.vh, group, p_.n, vh_);
     for (int64_t s = 0; s < vh_.rows; ++s) {
-      for (int64_t i = 0; i <= s; ++i) Base::Add(w_[s][i], vh_[s], r_[i], 0, r_.width());
+      for (int64_t i = 0; i <= s; ++i) AddRow(w_[s][i], vh_[s], r_[i], 0, r_.width());
     }
     for (int64_t j = 0; j < p_.keep; ++j) {
       if (j < p_.n) ReduceColumn(j);
@@ -130,13 +126,13 @@ class QrUpdate : Rows<N> {
     heap = FromReal<N>(norm);
     const R distance = Magnitude(rotation.sine) + Magnitude(Minus(rotation.cosine, One<N>()));
     if (!Any(distance != R())) return rotation;
-    const int64_t packet = Min(Base::PacketAt(column), r_.width());
+    const int64_t packet = Min(PacketAt<N>(column), r_.width());
     RotateRows(rotation, r_[first] + packet, r_[second] + packet, r_.width() - packet);
     rotations_[count_++] = {rotation, first, second};
     return rotation;
   }
 
-  const QrUpdateProblem p_;
+  const QrUpdateProblem<E> p_;
   const int64_t size_;
   Basis<N> basis_;
   Band<N> r_;

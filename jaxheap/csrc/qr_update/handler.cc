@@ -18,19 +18,13 @@ JAXHEAP_HANDLER(refactor) {
   const int64_t p = call.Integer("p"), keep = call.Integer("keep");
   Require(k <= m, "Q must not be wide");
   Require(0 < p && p <= m, "the change must have a rank from 1 to the rows of Q");
-  const QrUpdateProblem problem{call.Batch(),
-                                m,
-                                k,
-                                n,
-                                p,
-                                change,
-                                keep,
-                                call.Input(0, m, k),
-                                call.Input(1, k, n),
-                                change == Change::kBand ? nullptr : call.Input(2, p, m),
-                                change == Change::kAdd ? call.Input(3, p, n) : nullptr,
-                                call.Output(0, m, keep),
-                                call.Output(1, keep, n)};
+  QrUpdateProblem<E> problem{};
+  problem.batch = call.Batch(), problem.m = m, problem.k = k, problem.n = n, problem.p = p;
+  problem.change = change, problem.keep = keep;
+  problem.q = call.Input(0, m, k), problem.r = call.Input(1, k, n);
+  if (change != Change::kBand) problem.ut = call.Input(2, p, m);
+  if (change == Change::kAdd) problem.vh = call.Input(3, p, n);
+  problem.new_q = call.Output(0, m, keep), problem.new_r = call.Output(1, keep, n);
   const int64_t most = problem.size() - problem.first();
   Require(keep == most || (n <= keep && keep < most), "the new Q cannot have that many columns");
   call.Run(problem);

@@ -11,16 +11,17 @@ enum class Change {
   kBand,    // QR itself, for an R with p diagonals below its own
 };
 
+template <class E>
 struct QrUpdateProblem {
   int64_t batch, m, k, n, p;
   Change change;
-  int64_t keep;    // the columns of the new Q: size() − first(), or at least n
-  const void* q;   // m × k
-  const void* r;   // k × n; ignored below its diagonal or band
-  const void* ut;  // p × m, the transpose of U; null for kBand
-  const void* vh;  // p × n; null unless kAdd
-  void* new_q;     // m × keep
-  void* new_r;     // keep × n, with a real diagonal ≥ 0
+  int64_t keep;           // the columns of the new Q: size() − first(), or at least n
+  const E* q;             // m × k
+  const E* r;             // k × n; ignored below its diagonal or band
+  const E* ut = nullptr;  // p × m, the transpose of U; null for kBand
+  const E* vh = nullptr;  // p × n; null unless kAdd
+  E* new_q;               // m × keep
+  E* new_r;               // keep × n, with a real diagonal ≥ 0
 
   // The columns of Q once it has been extended to span U, and the first of them to stay.
   int64_t size() const { return change == Change::kBand ? k : k + p < m ? k + p : m; }

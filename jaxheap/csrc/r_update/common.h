@@ -12,7 +12,6 @@
 
 #include <algorithm>
 
-#include "ffi/threads.h"
 #include "givens/real_pivot.h"
 #include "layout/rows.h"
 #include "r_update/problem.h"
@@ -20,29 +19,27 @@
 namespace jaxheap::JAXHEAP_ISA {
 
 template <class N>
-class RUpdate : Rows<N> {
+class RUpdate {
  public:
-  using Base = Rows<N>;
-  using typename Base::Packet;
-  using typename Base::R;
+  JAXHEAP_LAYOUT_TYPES(N);
 
   // A matrix that is alone passes through one row of scratch.
-  RUpdate(Arena& arena, const RUpdateProblem& problem)
+  RUpdate(Arena& arena, const RUpdateProblem<E>& problem)
       : p_(problem),
-        r_(Base::Take(arena, Base::kAlone ? 1 : p_.n, p_.n)),
-        rows_(Base::Take(arena, p_.k, p_.n)),
-        rotations_(Base::Take(arena, p_.rotations ? p_.n : 0, 2 * p_.k + 1)),
-        weighted_(!p_.downdate && !p_.rotations && p_.k >= 4),
-        second_try_(Base::Take(arena, weighted_ && !Base::kAlone ? p_.n : 0, p_.n)),
+        r_(TakeRows<N>(arena, !kBatched<N> ? 1 : p_.n, p_.n)),
+        rows_(TakeRows<N>(arena, p_.k, p_.n)),
+        rotations_(TakeRows<N>(arena, p_.rotations ? p_.n : 0, 2 * p_.k + 1)),
+        weighted_(!p_.downdate && !p_.rotations && p_.k >= kWeightedRows),
+        second_try_(TakeRows<N>(arena, weighted_ && kBatched<N> ? p_.n : 0, p_.n)),
         stage_(arena.Take<RealPivotRotation<N>>(p_.k)),
         shears_(arena.Take<Shear<N>>(p_.k)),
         weights_(arena.Take<R>(p_.k)) {}
 
-  void Run(Group group, const Pool& = {}) {
+  void Run(Group group, const Pool&) {
     const Mask<R> failed = Pass(group, weighted_, r_);
-    if constexpr (Base::kAlone) {
+    if constexpr (!kBatched<N>) {
       if (failed && weighted_) Pass(group, false, r_);
-      N* result = static_cast<N*>(p_.result) + group.first * p_.n * p_.n;
+      N* result = p_.result + group.first * p_.n * p_.n;
       if (failed && p_.downdate) std::fill_n(result, p_.n * p_.n, NotANumber());
     } else {
       if (Any(failed)) {
@@ -55,7 +52,7 @@ class RUpdate : Rows<N> {
       }
       StoreGroup(r_, group, p_.result);
     }
-    if (p_.rotations) Base::Store(rotations_, 2 * p_.k + 1, group, p_.rotations);
+    if (p_.rotations) StoreRows<N>(rotations_, 2 * p_.k + 1, group, p_.rotations);
   }
 
  private:
@@ -67,25 +64,25 @@ class RUpdate : Rows<N> {
   // All the stages. Returns where weights were unsafe, or a downdate has no answer.
   JAXHEAP_NOINLINE Mask<R> Pass(Group group, bool weighted, Matrix<Packet> r) {
     const int64_t n = p_.n, start = group.first * n * n;
-    Base::Load(p_.rows, group, n, rows_);
-    if constexpr (!Base::kAlone) LoadGroup(p_.r, group, r);
+    LoadRows<N>(p_.rows, group, n, rows_);
+    if constexpr (kBatched<N>) LoadGroup(p_.r, group, r);
     if (weighted) std::fill_n(weights_, p_.k, Splat<R>(1));
     Mask<R> failed = Mask<R>();
     for (int64_t j = 0; j < n; ++j) {
-      Packet* row = r[Base::kAlone ? 0 : j];
-      if constexpr (Base::kAlone) {
-        Base::LoadRow(static_cast<const N*>(p_.r) + start + j * n, j, n, row);
-        if (weighted) Base::ClearBefore(j, row, Base::PacketAt(j));
+      Packet* row = r[!kBatched<N> ? 0 : j];
+      if constexpr (!kBatched<N>) {
+        LoadRow(p_.r + start + j * n, j, n, row);
+        if (weighted) ClearBefore<N>(j, row, PacketAt<N>(j));
       }
       const R pivot = Rephase(j, row);
       const R norm = weighted ? WeightedStage(j, pivot, row) : RunStage(j, pivot, row);
       SetEntry(row, j, FromReal<N>(norm));
       if (weighted || p_.downdate) failed = failed | (norm != norm);
-      if constexpr (Base::kAlone) {
+      if constexpr (!kBatched<N>) {
         if (failed) break;
-        Base::StoreRow(row, j, n, static_cast<N*>(p_.result) + start + j * n);
+        StoreRow(row, j, n, p_.result + start + j * n);
       } else {
-        Base::ClearBefore(j, row);
+        ClearBefore<N>(j, row);
       }
     }
     return failed;
@@ -97,7 +94,7 @@ class RUpdate : Rows<N> {
     if (Any(Magnitude(Minus(pivot, FromReal<N>(Abs(Re(pivot))))) != R())) {
       phase = Phase(pivot);
       pivot = Mul(Conj(phase), pivot);
-      Base::Scale(Conj(phase), row, Base::PacketAt(j + 1), r_.width);
+      ScaleRow(Conj(phase), row, PacketAt<N>(j + 1), r_.width);
     }
     if (p_.rotations) SetEntry(rotations_[j], 0, phase);
     return Re(pivot);
@@ -118,7 +115,7 @@ class RUpdate : Rows<N> {
       SetEntry(rotations_[j], 2 * i + 1, FromReal<N>(stage[i].cosine));
       SetEntry(rotations_[j], 2 * i + 2, stage[i].sine);
     }
-    const int64_t first = Base::PacketAt(j + 1);
+    const int64_t first = PacketAt<N>(j + 1);
     for (int64_t i = 0; i < rows.rows; ++i) {
       downdate ? UnmixRows(stage[i], row + first, rows[i] + first, rows.width - first)
                : RotateRows(stage[i], row + first, rows[i] + first, rows.width - first);
@@ -146,7 +143,7 @@ class RUpdate : Rows<N> {
     const RealOf<Packet> cosine = Splat<RealOf<Packet>>(pivot / norm);
     constexpr int kWidth = kIsComplex<N> ? 2 : 4;
     Packet total = Packet();
-    for (int64_t c = Base::PacketAt(j + 1); c < rows.width; c += kWidth) {
+    for (int64_t c = PacketAt<N>(j + 1); c < rows.width; c += kWidth) {
       WithConstant<kWidth>(rows.width - c, [&](auto width) JAXHEAP_LAMBDA {
         Descend<width()>(shears, cosine, row + c, rows.Packets(c, width()), total);
       });
@@ -154,7 +151,7 @@ class RUpdate : Rows<N> {
     const Mask<R> unsafe = OutOfRange(square) | OutOfRange(norm2) |
                            (lightest < PowerOfTwo<R, -kLargestExponent<R> / 3>());
     // A heap that has overflowed leaves NaN here.
-    return unsafe ? Re(NotANumber()) : norm + Abs2(Base::Total(Minus(total, total)));
+    return unsafe ? Re(NotANumber()) : norm + Abs2(Total<N>(Minus(total, total)));
   }
 
   // A whole stage on a few packets of each row, with their heaps in registers.
@@ -177,7 +174,7 @@ class RUpdate : Rows<N> {
     for (int c = 0; c < kWidth; ++c) total = Plus(total, top[c] = Times(heaps[c], cosine));
   }
 
-  const RUpdateProblem p_;
+  const RUpdateProblem<E> p_;
   const Matrix<Packet> r_, rows_, rotations_;
   const bool weighted_;
   const Matrix<Packet> second_try_;

@@ -1,7 +1,6 @@
 // The derivative of r_update, in O(kn²). _ops/update/r_update.py derives it.
 #pragma once
 
-#include "ffi/threads.h"
 #include "givens/real_pivot.h"
 #include "layout/rows.h"
 #include "r_update/problem.h"
@@ -11,48 +10,37 @@ namespace jaxheap::JAXHEAP_ISA {
 // `a_` and `b_` hold the tangents of R and of the rows, or the conjugates of their cotangents. Each
 // step of the pullback is then the adjoint of one of the pushforward.
 template <class N>
-class RUpdateDerivative : Rows<N> {
+class RUpdateDerivative {
  public:
-  using Base = Rows<N>;
-  using typename Base::Packet;
-  using typename Base::R;
+  JAXHEAP_LAYOUT_TYPES(N);
 
-  template <class Problem>
-  RUpdateDerivative(Arena& arena, const Problem& problem) : RUpdateDerivative(arena, problem, 0) {
-    if constexpr (std::is_same_v<Problem, RUpdatePullbackProblem>) {
-      backward_ = &problem;
-    } else {
-      forward_ = &problem;
-    }
+  RUpdateDerivative(Arena& arena, const RUpdateDerivativeProblem<E>& problem)
+      : p_(problem), n_(p_.n), width_(WidthOf<N>(n_)) {
+    for (auto* square : {&r_, &result_, &a_}) *square = TakeRows<N>(arena, n_, n_);
+    for (auto* panel : {&rows_, &b_}) *panel = TakeRows<N>(arena, p_.k, n_);
+    rotations_ = TakeRows<N>(arena, n_, 2 * p_.k + 1);
+    flags_ = TakeRows<N>(arena, 2, n_);
   }
 
-  void Run(Group group, const Pool& = {}) {
-    Base::Load(p_.result, group, n_, result_, 0);
-    Base::Load(p_.rotations, group, 2 * p_.k + 1, rotations_);
-    Base::Load(p_.loose, group, n_, flags_.Rows(0, 1));
-    Base::Load(p_.skip, group, n_, flags_.Rows(1, 1));
+  void Run(Group group, const Pool&) {
+    LoadRows<N>(p_.result, group, n_, result_, 0);
+    LoadRows<N>(p_.rotations, group, 2 * p_.k + 1, rotations_);
+    LoadRows<N>(p_.loose, group, n_, flags_.Rows(0, 1));
+    LoadRows<N>(p_.skip, group, n_, flags_.Rows(1, 1));
     for (plain_ = 0; plain_ < n_ && !Any(Loose(plain_)) && !Any(Skipped(plain_));) ++plain_;
-    forward_ ? Push(group) : Pull(group);
+    p_.result_dot ? Push(group) : Pull(group);
   }
 
  private:
-  RUpdateDerivative(Arena& arena, const RUpdatePoint& problem, int)
-      : p_(problem), n_(p_.n), width_(Base::Width(n_)) {
-    for (auto* square : {&r_, &result_, &a_}) *square = Base::Take(arena, n_, n_);
-    for (auto* panel : {&rows_, &b_}) *panel = Base::Take(arena, p_.k, n_);
-    rotations_ = Base::Take(arena, n_, 2 * p_.k + 1);
-    flags_ = Base::Take(arena, 2, n_);
-  }
-
   void Push(Group group) {
-    Base::Load(p_.r, group, n_, r_, 0);
-    Base::Load(p_.rows, group, n_, rows_);
-    Base::Load(forward_->r_dot, group, n_, a_, plain_ < n_ ? n_ : 0);
-    Base::Load(forward_->rows_dot, group, n_, b_);
+    LoadRows<N>(p_.r, group, n_, r_, 0);
+    LoadRows<N>(p_.rows, group, n_, rows_);
+    LoadRows<N>(p_.r_dot, group, n_, a_, plain_ < n_ ? n_ : 0);
+    LoadRows<N>(p_.rows_dot, group, n_, b_);
     KeepLooseEntries();
     for (int64_t j = 0; j < n_; ++j) {
-      RunStage(j, r_[j], rows_, Base::PacketAt(j));
-      RunStage(j, a_[j], b_, Base::PacketAt(Min(j, plain_)));
+      RunStage(j, r_[j], rows_, PacketAt<N>(j));
+      RunStage(j, a_[j], b_, PacketAt<N>(Min(j, plain_)));
       for (int64_t i = 0; i < p_.k; ++i) SetEntry(rows_[i], j, N());
       Correct(j, rows_, b_, !Skipped(j));
     }
@@ -61,16 +49,16 @@ class RUpdateDerivative : Rows<N> {
       if constexpr (kIsComplex<N>) {
         N entry = GetEntry<N>(a_[j], j);
         N dphase = Select(Skipped(j), N(), N{R(), -entry.im / Pivot(j)});
-        Base::Add(dphase, result_[j], a_[j], Base::PacketAt(j), width_);
+        AddRow(dphase, result_[j], a_[j], PacketAt<N>(j), width_);
         SetEntry(a_[j], j, Select(Skipped(j), entry, FromReal<N>(entry.re)));
       }
     }
-    Base::Store(a_, n_, group, forward_->result_dot);
+    StoreRows<N>(a_, n_, group, p_.result_dot);
   }
 
   void Pull(Group group) {
-    if (p_.downdate) Base::Load(p_.r, group, n_, r_, 0);
-    Base::Load(backward_->result_bar, group, n_, a_);
+    if (p_.downdate) LoadRows<N>(p_.r, group, n_, r_, 0);
+    LoadRows<N>(p_.result_bar, group, n_, a_);
     Conjugate(a_);
     rows_.Clear();
     b_.Clear();
@@ -78,14 +66,14 @@ class RUpdateDerivative : Rows<N> {
       if constexpr (kIsComplex<N>) {
         N entry = GetEntry<N>(a_[j], j);
         SetEntry(a_[j], j, FromReal<N>(entry.re));
-        const R dphase = Base::Dot(a_[j], result_[j], Base::PacketAt(j), width_).im / Pivot(j);
+        const R dphase = DotRows<N>(a_[j], result_[j], PacketAt<N>(j), width_).im / Pivot(j);
         SetEntry(a_[j], j, Select(Skipped(j), entry, N{entry.re, dphase}));
       }
       CorrectAdjoint(j, Below(result_, j), Below(a_, j), Loose(j) & !Skipped(j));
     }
     for (int64_t j = n_ - 1; j >= 0; --j) {
       CorrectAdjoint(j, rows_, b_, !Skipped(j));
-      const int64_t first = Base::PacketAt(j), from = Base::PacketAt(Min(j, plain_));
+      const int64_t first = PacketAt<N>(j), from = PacketAt<N>(Min(j, plain_));
       // The rows as the stage found them, by orthogonal steps from whichever triangle is larger.
       Packet* heap = p_.downdate ? r_[j] : result_[j];
       if (p_.downdate) Rephase(Conj(PhaseOf(j)), heap, first);
@@ -100,8 +88,8 @@ class RUpdateDerivative : Rows<N> {
     KeepLooseEntries();
     Conjugate(a_);
     Conjugate(b_);
-    Base::Store(a_, n_, group, backward_->r_bar, plain_ < n_ ? n_ : 0);
-    Base::Store(b_, n_, group, backward_->rows_bar);
+    StoreRows<N>(a_, n_, group, p_.r_bar, plain_ < n_ ? n_ : 0);
+    StoreRows<N>(b_, n_, group, p_.rows_bar);
   }
 
   enum class Way { kRotate, kUndo, kUnmix };
@@ -113,7 +101,7 @@ class RUpdateDerivative : Rows<N> {
   }
 
   JAXHEAP_INLINE void Rephase(N phase, Packet* row, int64_t first) const {
-    if (Any(Magnitude(Minus(phase, One<N>())) != R())) Base::Scale(phase, row, first, width_);
+    if (Any(Magnitude(Minus(phase, One<N>())) != R())) ScaleRow(phase, row, first, width_);
   }
 
   JAXHEAP_NOINLINE void RunStage(int64_t j, Packet* row, Matrix<Packet> others,
@@ -129,8 +117,8 @@ class RUpdateDerivative : Rows<N> {
                                 Mask<R> active) const {
     for (int64_t i = 0; Any(active) && i < others.rows; ++i) {
       N entry = GetEntry<N>(tangents[i], j), angle = Select(active, Over(entry, Pivot(j)), N());
-      Base::Add(Negative(angle), result_[j], tangents[i], Base::PacketAt(j), width_);
-      Base::Add(Signed(Conj(angle)), others[i], a_[j], Base::PacketAt(j), width_);
+      AddRow(Negative(angle), result_[j], tangents[i], PacketAt<N>(j), width_);
+      AddRow(Signed(Conj(angle)), others[i], a_[j], PacketAt<N>(j), width_);
       SetEntry(tangents[i], j, Select(active, N(), entry));
     }
   }
@@ -140,8 +128,8 @@ class RUpdateDerivative : Rows<N> {
     for (int64_t i = 0; Any(active) && i < others.rows; ++i) {
       N entry = GetEntry<N>(tangents[i], j);
       SetEntry(tangents[i], j, N());
-      N angle = Minus(Signed(Base::Dot(a_[j], others[i], Base::PacketAt(j), width_)),
-                      Base::Dot(result_[j], tangents[i], Base::PacketAt(j), width_));
+      N angle = Minus(Signed(DotRows<N>(a_[j], others[i], PacketAt<N>(j), width_)),
+                      DotRows<N>(result_[j], tangents[i], PacketAt<N>(j), width_));
       SetEntry(tangents[i], j, Select(active, Over(angle, Pivot(j)), entry));
     }
   }
@@ -149,18 +137,14 @@ class RUpdateDerivative : Rows<N> {
   JAXHEAP_NOINLINE void KeepLooseEntries() const {
     using V = RealOf<Packet>;
     for (int64_t i = 1; plain_ < n_ && i < n_; ++i) {
-      const int64_t whole = Base::PacketAt(i);
+      const int64_t whole = PacketAt<N>(i);
       for (int64_t c = 0; c < whole; ++c) {
         a_[i][c] = Select(Re(flags_[0][c]) != V(), a_[i][c], Packet());
       }
-      for (int64_t j = whole * Base::kSpan; j < i; ++j) {
+      for (int64_t j = whole * kColumnsPerPacket<N>; j < i; ++j) {
         SetEntry(a_[i], j, Select(Loose(j), GetEntry<N>(a_[i], j), N()));
       }
     }
-  }
-
-  static JAXHEAP_NOINLINE void Conjugate(Matrix<Packet> matrix) {
-    if constexpr (kIsComplex<N>) matrix.Update([](Packet x) JAXHEAP_LAMBDA { return Conj(x); });
   }
 
   Matrix<Packet> Below(Matrix<Packet> matrix, int64_t j) const {
@@ -175,9 +159,8 @@ class RUpdateDerivative : Rows<N> {
     return {Re(GetEntry<N>(rotations_[j], 2 * i + 1)), GetEntry<N>(rotations_[j], 2 * i + 2)};
   }
 
-  const RUpdatePoint p_;
-  const RUpdatePushforwardProblem* forward_ = nullptr;
-  const RUpdatePullbackProblem* backward_ = nullptr;
+  const RUpdateDerivativeProblem<E> p_;
+
   const int64_t n_, width_;
   int64_t plain_ = 0;  // the leading columns in which no tangent leaves the triangle
   Matrix<Packet> r_, rows_, result_, rotations_, flags_, a_, b_;

@@ -7,18 +7,19 @@ namespace jaxheap {
 namespace {
 
 // From the operands (r, rows, result, rotations, loose, skip).
-RUpdatePoint PoseDerivative(const Call& call) {
+template <class E>
+RUpdateDerivativeProblem<E> PoseDerivative(const TypedCall<E>& call) {
   const int64_t n = call.Columns(0), k = call.Rows(1);
-  return {call.Batch(),
-          n,
-          k,
-          call.Flag("downdate"),
-          call.Input(0, n, n),
-          call.Input(1, k, n),
-          call.Input(2, n, n),
-          call.Input(3, n, 2 * k + 1),
-          call.Input(4, 1, n),
-          call.Input(5, 1, n)};
+  return {.batch = call.Batch(),
+          .n = n,
+          .k = k,
+          .downdate = call.Flag("downdate"),
+          .r = call.Input(0, n, n),
+          .rows = call.Input(1, k, n),
+          .result = call.Input(2, n, n),
+          .rotations = call.Input(3, n, 2 * k + 1),
+          .loose = call.Input(4, 1, n),
+          .skip = call.Input(5, 1, n)};
 }
 
 }  // namespace
@@ -28,25 +29,32 @@ JAXHEAP_HANDLER(absorb) {
   const bool record = call.Flag("record");
   call.RequireCounts(2, 1 + record);
   const int64_t n = call.Columns(0), k = call.Rows(1);
-  call.Run(RUpdateProblem{call.Batch(), n, k, call.Flag("downdate"), call.Input(0, n, n),
-                          call.Input(1, k, n), call.Output(0, n, n),
-                          record ? call.Output(1, n, 2 * k + 1) : nullptr});
+  call.Run(RUpdateProblem<E>{.batch = call.Batch(),
+                             .n = n,
+                             .k = k,
+                             .downdate = call.Flag("downdate"),
+                             .r = call.Input(0, n, n),
+                             .rows = call.Input(1, k, n),
+                             .result = call.Output(0, n, n),
+                             .rotations = record ? call.Output(1, n, 2 * k + 1) : nullptr});
 }
 
 // (…, r_dot, rows_dot) -> result_dot
 JAXHEAP_HANDLER(absorb_pushforward) {
   call.RequireCounts(8, 1);
-  const RUpdatePoint p = PoseDerivative(call);
-  call.Run(RUpdatePushforwardProblem{p, call.Input(6, p.n, p.n), call.Input(7, p.k, p.n),
-                                     call.Output(0, p.n, p.n)});
+  auto p = PoseDerivative(call);
+  p.r_dot = call.Input(6, p.n, p.n), p.rows_dot = call.Input(7, p.k, p.n);
+  p.result_dot = call.Output(0, p.n, p.n);
+  call.Run(p);
 }
 
 // (…, result_bar) -> (r_bar, rows_bar)
 JAXHEAP_HANDLER(absorb_pullback) {
   call.RequireCounts(7, 2);
-  const RUpdatePoint p = PoseDerivative(call);
-  call.Run(RUpdatePullbackProblem{p, call.Input(6, p.n, p.n), call.Output(0, p.n, p.n),
-                                  call.Output(1, p.k, p.n)});
+  auto p = PoseDerivative(call);
+  p.result_bar = call.Input(6, p.n, p.n);
+  p.r_bar = call.Output(0, p.n, p.n), p.rows_bar = call.Output(1, p.k, p.n);
+  call.Run(p);
 }
 
 }  // namespace jaxheap

@@ -7,32 +7,28 @@ namespace jaxheap {
 
 // The triangle whose Gram matrix is RᴴR ± WᴴW, with a real diagonal ≥ 0. A downdate that leaves no
 // positive definite matrix gives NaN.
+template <class E>
 struct RUpdateProblem {
   int64_t batch, n, k;
   bool downdate;
-  const void* r;     // n × n
-  const void* rows;  // k × n
-  void* result;      // n × n
-  void* rotations;   // n × (2k + 1), or null: a stage's phase, then each cosine and sine
+  const E* r;              // n × n
+  const E* rows;           // k × n
+  E* result;               // n × n
+  E* rotations = nullptr;  // n × (2k + 1), or null: a stage's phase, then each cosine and sine
 };
 
 // The derivative of an RUpdateProblem, with the flags of a DependentColumnsProblem.
-struct RUpdatePoint {
+template <class E>
+struct RUpdateDerivativeProblem {
   int64_t batch, n, k;
   bool downdate;
-  const void *r, *rows, *result, *rotations;
-  const void* loose;  // 1 × n: the columns of R whose tangent counts below the diagonal
-  const void* skip;   // 1 × n: the columns of the result whose tangent stays there
-};
-
-struct RUpdatePushforwardProblem : RUpdatePoint {
-  const void *r_dot, *rows_dot;
-  void* result_dot;
-};
-
-struct RUpdatePullbackProblem : RUpdatePoint {
-  const void* result_bar;
-  void *r_bar, *rows_bar;
+  const E *r, *rows, *result, *rotations;
+  const E* loose;  // 1 × n: the columns of R whose tangent counts below the diagonal
+  const E* skip;   // 1 × n: the columns of the result whose tangent stays there
+  const E *r_dot = nullptr, *rows_dot = nullptr;  // The pushforward reads these,
+  E* result_dot = nullptr;                        // and writes this.
+  const E* result_bar = nullptr;                  // The pullback reads this,
+  E *r_bar = nullptr, *rows_bar = nullptr;        // and writes these.
 };
 
 }  // namespace jaxheap

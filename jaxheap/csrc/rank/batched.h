@@ -92,23 +92,25 @@ class RankTest {
   Mask<V>* const negligible_;
 };
 
-template <class Packet>
+template <class N>
 class BatchedRankDeficient {
  public:
-  BatchedRankDeficient(Arena& arena, const RankDeficientProblem& problem)
+  JAXHEAP_LAYOUT_TYPES(N);
+
+  BatchedRankDeficient(Arena& arena, const RankDeficientProblem<E>& problem)
       : p_(problem),
         r_(arena.TakeMatrix<Packet>(p_.k, p_.k)),
         lower_(arena.TakeMatrix<Packet>(p_.k, p_.k)),
         test_(arena, p_.k) {}
 
-  void Run(Group group) {
+  void Run(Group group, const Pool&) {
     LoadGroup(p_.r, group, r_);
     Packet result = Select(test_.Run(r_, p_.rows, lower_, r_), One<Packet>(), Packet());
     StoreGroup(Matrix<Packet>{&result, 1, 1, 1}, group, p_.result);
   }
 
  private:
-  const RankDeficientProblem p_;
+  const RankDeficientProblem<E> p_;
   const Matrix<Packet> r_, lower_;
   RankTest<Packet> test_;
 };

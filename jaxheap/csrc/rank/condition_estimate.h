@@ -1,29 +1,26 @@
 // A condition estimate in O(n²), for the derivatives of updates. _ops/rank.py explains it.
 #pragma once
 
-#include "ffi/threads.h"
 #include "layout/rows.h"
 #include "rank/problem.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
 template <class N>
-class ConditionEstimate : Rows<N> {
+class ConditionEstimate {
  public:
-  using Base = Rows<N>;
-  using typename Base::Packet;
-  using typename Base::R;
+  JAXHEAP_LAYOUT_TYPES(N);
 
-  ConditionEstimate(Arena& arena, const DependentColumnsProblem& problem)
+  ConditionEstimate(Arena& arena, const DependentColumnsProblem<E>& problem)
       : p_(problem),
-        r_(Base::Take(arena, p_.n, p_.n)),
-        sums_(Base::Take(arena, kProbes, p_.n)),
-        flags_(Base::Take(arena, 1, p_.n)),
+        r_(TakeRows<N>(arena, p_.n, p_.n)),
+        sums_(TakeRows<N>(arena, kProbes, p_.n)),
+        flags_(TakeRows<N>(arena, 1, p_.n)),
         scales_(arena.Take<V>(r_.width)),
         norms2_(arena.Take<V>(r_.width)) {}
 
-  void Run(Group group, const Pool& = {}) {
-    Base::Load(p_.r, group, p_.n, r_, 0);
+  void Run(Group group, const Pool&) {
+    LoadRows<N>(p_.r, group, p_.n, r_, 0);
     Equilibrate();
     sums_.Clear();
     const R bound = Splat<R>(p_.tolerance * p_.tolerance);
@@ -41,14 +38,13 @@ class ConditionEstimate : Rows<N> {
       for (int i = 0; i < kProbes; ++i) {
         N target = FromReal<N>(length * Splat<R>(Probe(kProbes * j + i)));
         N z = Mul(Minus(target, GetEntry<N>(sums_[i], j)), inverse);
-        Base::Add(z, r_[j], sums_[i], Base::PacketAt(j + 1), r_.width);
+        AddRow(z, r_[j], sums_[i], PacketAt<N>(j + 1), r_.width);
       }
     }
-    Base::Store(flags_, p_.n, group, p_.flags);
+    StoreRows<N>(flags_, p_.n, group, p_.flags);
   }
 
  private:
-  using V = RealOf<Packet>;
   static constexpr int kProbes = 4;
 
   // Uniform, with mean 0 and variance 1.
@@ -63,19 +59,19 @@ class ConditionEstimate : Rows<N> {
     const int64_t width = r_.width;
     for (int64_t c = 0; c < width; ++c) scales_[c] = norms2_[c] = V();
     for (int64_t i = 0; i < p_.n; ++i) {
-      for (int64_t c = Base::PacketAt(i); c < width; ++c) {
+      for (int64_t c = PacketAt<N>(i); c < width; ++c) {
         scales_[c] = Max(scales_[c], Magnitude(r_[i][c]));
       }
     }
     for (int64_t c = 0; c < width; ++c) scales_[c] = ScaleOf(scales_[c]).inverse;
     for (int64_t i = 0; i < p_.n; ++i) {
-      for (int64_t c = Base::PacketAt(i); c < width; ++c) {
+      for (int64_t c = PacketAt<N>(i); c < width; ++c) {
         norms2_[c] += Abs2(r_[i][c] = Times(r_[i][c], scales_[c]));
       }
     }
   }
 
-  const DependentColumnsProblem p_;
+  const DependentColumnsProblem<E> p_;
   const Matrix<Packet> r_, sums_, flags_;
   V *const scales_, *const norms2_;
 };

@@ -11,15 +11,23 @@ JAXHEAP_HANDLER(singular) {
   call.RequireCounts(1, 1);
   const int64_t k = call.Rows(0);
   Require(rows >= k, "the matrix must have at least the rows of its R");
-  call.Run(RankDeficientProblem{call.Batch(), k, rows, call.Input(0, k, k), call.Output(0, 1, 1)});
+  call.Run(RankDeficientProblem<E>{.batch = call.Batch(),
+                                   .k = k,
+                                   .rows = rows,
+                                   .r = call.Input(0, k, k),
+                                   .result = call.Output(0, 1, 1)});
 }
 
 // r -> flags
 JAXHEAP_HANDLER(dependence) {
   call.RequireCounts(1, 1);
   const int64_t n = call.Columns(0);
-  call.Run(DependentColumnsProblem{call.Batch(), n, call.Number("tolerance"), call.Flag("onwards"),
-                                   call.Input(0, n, n), call.Output(0, 1, n)});
+  call.Run(DependentColumnsProblem<E>{.batch = call.Batch(),
+                                      .n = n,
+                                      .tolerance = call.Number("tolerance"),
+                                      .onwards = call.Flag("onwards"),
+                                      .r = call.Input(0, n, n),
+                                      .flags = call.Output(0, 1, n)});
 }
 
 }  // namespace jaxheap

@@ -6,19 +6,21 @@
 namespace jaxheap {
 
 // Whether the matrix of `rows` rows that R came from lacks full rank.
+template <class E>
 struct RankDeficientProblem {
   int64_t batch, k, rows;
-  const void* r;  // k × k
-  void* result;   // 1 × 1: one or zero
+  const E* r;  // k × k
+  E* result;   // 1 × 1: one or zero
 };
 
 // Which columns of R seem to lie within `tolerance` of the span of the others before them.
+template <class E>
 struct DependentColumnsProblem {
   int64_t batch, n;
   double tolerance;
-  bool onwards;   // whether to flag all columns from the first such one
-  const void* r;  // n × n
-  void* flags;    // 1 × n: ones and zeros
+  bool onwards;  // whether to flag all columns from the first such one
+  const E* r;    // n × n
+  E* flags;      // 1 × n: ones and zeros
 };
 
 }  // namespace jaxheap

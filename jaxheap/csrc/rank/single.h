@@ -43,7 +43,7 @@ bool ProbesShowFullRank(View<const E> r, int64_t k, int64_t rows, const Pool& po
 
 template <class E>
 bool LacksFullRank(View<const E> r, int64_t k, int64_t rows, const Pool& pool) {
-  if (k >= 96 && ProbesShowFullRank(r, k, rows, pool)) return false;
+  if (k >= kProbedSize && ProbesShowFullRank(r, k, rows, pool)) return false;
   return ScaledInverse<E>(r, k, rows, pool).deficient();
 }
 

@@ -6,12 +6,6 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// Local numbers are not declared const: GCC would then keep them in memory.
-template <class R>
-struct Complex {
-  R re, im;
-};
-
 template <class N>
 constexpr bool kIsComplex = false;
 template <class R>
@@ -31,9 +25,11 @@ using RealOf = decltype(Re(N()));
 // A number that is real or complex like N, with parts of type R.
 template <class N, class R>
 using Like = std::conditional_t<kIsComplex<N>, Complex<R>, R>;
-// The packet of an element type: a vector of such elements.
-template <class E>
-using PacketOf = Like<E, Vector<RealOf<E>>>;
+// A packet is a vector of elements. N may be either.
+template <class N>
+using PacketOf = Like<N, Vector<ScalarOf<RealOf<N>>>>;
+template <class N>
+using ElementOf = Like<N, ScalarOf<RealOf<N>>>;
 
 // For the explicit instantiation of code that several units share.
 #define JAXHEAP_FOR_ELEMENTS(macro) \

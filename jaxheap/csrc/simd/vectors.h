@@ -2,11 +2,14 @@
 // This is the only file that knows an instruction set.
 #pragma once
 
+#include <cassert>
 #include <cstdint>
 #include <cstring>
 #include <limits>
 #include <type_traits>
 #include <utility>
+
+#include "ffi/dispatch.h"
 
 #if defined(__x86_64__) && !defined(__AVX__)
 #include <emmintrin.h>  // which is much quicker to read
@@ -46,6 +49,9 @@
 #endif
 
 namespace jaxheap::JAXHEAP_ISA {
+
+// One kernel calls another, which its own unit has compiled, as RunOn<kIsa>(problem, pool).
+constexpr Isa kIsa = Isa::JAXHEAP_ISA;
 
 // A compact build leaves out special cases that give the same bits sooner, to compile sooner.
 #if defined(JAXHEAP_COMPACT)
@@ -248,6 +254,7 @@ JAXHEAP_INLINE bool WhileConstant(const Body& body) {
 // Calls body(std::integral_constant<int, count>), for a count from 1 to kMost.
 template <int kMost, class Body>
 JAXHEAP_INLINE void WithConstant(int64_t count, const Body& body) {
+  assert(1 <= count);
   if constexpr (kMost > 1) {
     if (count < kMost) return WithConstant<kMost - 1>(count, body);
   }

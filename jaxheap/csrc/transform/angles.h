@@ -3,7 +3,6 @@
 #pragma once
 
 #include <cmath>
-#include <stdexcept>
 
 #include "givens/phase_derivative.h"
 #include "transform/problem.h"
@@ -73,30 +72,32 @@ void PullAngles(const PhaseFactoredStage<N>& stage, N* angles, N* phases,
 
 // The angles of a real generator. Unlike the phase-factored form, they keep the signs of the
 // leaves.
-template <class R>
+template <class N>
 class HeapAngles {
  public:
-  HeapAngles(Arena& arena, const HeapAnglesProblem& problem)
+  JAXHEAP_LAYOUT_TYPES(N);
+
+  HeapAngles(Arena& arena, const HeapAnglesProblem<E>& problem)
       : p_(problem),
         stages_(arena, p_.path, p_.n, 1, true),
-        x_(arena.Take<R>(p_.n)),
-        angles_(arena.Take<R>(p_.n)),
-        tangents_(arena.Take<StepTangent<R>>(p_.n)) {}
+        x_(arena.Take<N>(p_.n)),
+        angles_(arena.Take<N>(p_.n)),
+        tangents_(arena.Take<StepTangent<N>>(p_.n)) {}
 
-  void Run(Group unit, const Pool&) const {
+  void Run(Group group, const Pool&) const {
     const int64_t n = p_.n;
-    MoveEntries<true>(p_.generator, unit, x_, n);
+    LoadEntries(p_.generator, group, x_, n);
     stages_.Reset();
     stages_.Generate(0, 'G', [&](int64_t j) JAXHEAP_LAMBDA { return x_[j]; });
-    const PhaseFactoredStage<R> stage = stages_[0];
+    const PhaseFactoredStage<N> stage = stages_[0];
     if (p_.rule == Rule::kPushforward) {
-      MoveEntries<true>(p_.tangent, unit, x_, n);
+      LoadEntries(p_.derivative, group, x_, n);
       PushGenerator(stage, 'G', x_, tangents_);
     }
-    if (p_.rule == Rule::kPullback) MoveEntries<true>(p_.tangent, unit, angles_, n - 1);
-    const R one = Splat<R>(1);
+    if (p_.rule == Rule::kPullback) LoadEntries(p_.derivative, group, angles_, n - 1);
+    const N one = Splat<N>(1);
     stage.route.ForEachStep(false, [&](int64_t i, int64_t j, bool i_leaf, bool j_leaf) {
-      const R p_sign = i_leaf ? stage.phase[i] : one, q_sign = j_leaf ? stage.phase[j] : one;
+      const N p_sign = i_leaf ? stage.phase[i] : one, q_sign = j_leaf ? stage.phase[j] : one;
       if (p_.rule == Rule::kPullback) {
         tangents_[j].angle = -p_sign * q_sign * angles_[j - 1];
       } else if (p_.rule == Rule::kPushforward) {
@@ -105,10 +106,10 @@ class HeapAngles {
         angles_[j - 1] = AngleOf(p_sign * stage.cosine[j], stage.sine[j], j_leaf ? x_[j] : one);
       }
     });
-    if (p_.rule != Rule::kPullback) return MoveEntries<false>(p_.result, unit, angles_, n - 1);
-    std::memset(x_, 0, n * sizeof(R));
+    if (p_.rule != Rule::kPullback) return StoreEntries(angles_, n - 1, group, p_.result);
+    std::memset(x_, 0, n * sizeof(N));
     PullGenerator(stage, 'G', x_, tangents_);
-    MoveEntries<false>(p_.result, unit, x_, n);
+    StoreEntries(x_, n, group, p_.result);
   }
 
  private:
@@ -123,10 +124,10 @@ class HeapAngles {
     }
   }
 
-  const HeapAnglesProblem p_;
-  const PhaseFactoredStages<R> stages_;
-  R *const x_, *const angles_;
-  StepTangent<R>* const tangents_;
+  const HeapAnglesProblem<E> p_;
+  const PhaseFactoredStages<N> stages_;
+  N *const x_, *const angles_;
+  StepTangent<N>* const tangents_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -2,6 +2,7 @@
 // undoes the stages to recover the signals, so it keeps no signal for each stage.
 #pragma once
 
+#include "layout/panels.h"
 #include "transform/angles.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -9,28 +10,26 @@ namespace jaxheap::JAXHEAP_ISA {
 template <class N>
 class HeapTransform {
  public:
-  using R = RealOf<N>;
-  using Packet = PacketFor<N>;
-  using V = RealOf<Packet>;
+  JAXHEAP_LAYOUT_TYPES(N);
 
-  HeapTransform(Arena& arena, const HeapTransformProblem& problem)
+  HeapTransform(Arena& arena, const HeapTransformProblem<E>& problem)
       : p_(problem),
         moves_(p_.rule != Rule::kValue),
         stages_(arena, p_.path, p_.n, p_.stages, moves_ && p_.kind),
-        panels_(p_.n, p_.signals, kIsComplex<N> ? 4 : 8),
+        panels_(p_.n, p_.signals, 2 * kPathPackets<N>),
         cotangent_sums_(arena, p_.stages),
         parameters_(arena.Take<N>(p_.Parameters())),
         tangents_(arena.Take<StepTangent<N>>(moves_ ? stages_.Offset(p_.stages) + p_.n : 0)) {}
 
-  void Run(Group unit, const Pool& pool) {
-    Build(unit);
-    if (p_.rule == Rule::kPushforward) PushParameters(unit);
+  void Run(Group group, const Pool& pool) {
+    Build(group);
+    if (p_.rule == Rule::kPushforward) PushParameters(group);
     cotangent_sums_.Reset();
     ParallelFor(pool, panels_.count, BytesFor<Scratch>(*this), [&](int64_t index, char* memory) {
       Arena arena(memory);
-      RunPanel(unit, index, Scratch(arena, *this));
+      RunPanel(group, index, Scratch(arena, *this));
     });
-    if (p_.rule == Rule::kPullback) PullParameters(unit);
+    if (p_.rule == Rule::kPullback) PullParameters(group);
   }
 
  private:
@@ -52,8 +51,8 @@ class HeapTransform {
   }
   StepTangent<N>* TangentsOf(int64_t k) const { return tangents_ + stages_.Offset(k); }
 
-  void Build(Group unit) {
-    MoveEntries<true>(p_.parameters, unit, parameters_, p_.Parameters());
+  void Build(Group group) {
+    LoadEntries(p_.parameters, group, parameters_, p_.Parameters());
     leaks_ = false;
     if (!p_.kind) {
       for (int64_t k = 0; k < p_.stages; ++k) FromAngles(stages_[k], AnglesOf(k), PhasesOf(k));
@@ -74,8 +73,8 @@ class HeapTransform {
   }
 
   // An infinitesimal rotation gathers each leak, which gives the heap its true derivative.
-  void PushParameters(Group unit) const {
-    MoveEntries<true>(p_.dparameters, unit, parameters_, p_.Parameters());
+  void PushParameters(Group group) const {
+    LoadEntries(p_.parameters_dot, group, parameters_, p_.Parameters());
     Orient(false);
     if (p_.kind) PushGenerator(stages_[0], p_.kind, parameters_, tangents_);
     for (int64_t j = 1; leaks_ && j < p_.n; ++j) {
@@ -87,7 +86,7 @@ class HeapTransform {
     }
   }
 
-  void PullParameters(Group unit) const {
+  void PullParameters(Group group) const {
     std::memset(parameters_, 0, p_.Parameters() * sizeof(N));
     for (int64_t j = 1; leaks_ && j < p_.n; ++j) {
       parameters_[j] = DivideOrZero(tangents_[p_.n + j].angle, stages_[0].norm[0]);
@@ -97,7 +96,7 @@ class HeapTransform {
       PullAngles(stages_[k], AnglesOf(k), PhasesOf(k), TangentsOf(k));
     }
     Orient(true);
-    MoveEntries<false>(p_.dparameters, unit, parameters_, p_.Parameters());
+    StoreEntries(parameters_, p_.Parameters(), group, p_.parameters_bar);
   }
 
   void ApplyDeferredPhases(bool undo, Matrix<Packet> packets) const {
@@ -107,13 +106,14 @@ class HeapTransform {
     }
   }
 
-  void RunPanel(Group unit, int64_t index, const Scratch& scratch) const {
+  void RunPanel(Group group, int64_t index, const Scratch& scratch) const {
     const Pair<Packet> pair{panels_.In(scratch.values, index), panels_.In(scratch.tangents, index)};
     const Matrix<Packet> result = moves_ ? pair.tangents : pair.values;
     const bool pull = p_.rule == Rule::kPullback, undo = p_.inverse != pull;
-    MoveTransposed<true>(p_.signal, unit, panels_, index, pair.values);
-    if (moves_) MoveTransposed<true>(p_.dsignal, unit, panels_, index, pair.tangents);
-    if (!moves_) Balance<kHeadroom<V>>(result, scratch.scales, scratch.scales + result.width);
+    MoveSignals(p_.signal, group, index, pair.values);
+    if (moves_) MoveSignals(p_.dsignal, group, index, pair.tangents);
+    if (!moves_)
+      EquilibrateColumns(result, ScaleTo::kHeadroom, scratch.scales, scratch.scales + result.width);
     if (pull) Conjugate(result), ClearSpareColumns(index, pair.values);
 
     if (undo && moves_) ApplyDeferredPhases(true, pair.values);
@@ -135,18 +135,31 @@ class HeapTransform {
 
     if (pull) Conjugate(result);
     if (!moves_) ScaleColumns(result, scratch.scales);
-    MoveTransposed<false>(p_.result, unit, panels_, index, result);
+    MoveSignals(p_.result, group, index, result);
+  }
+
+  // Loads a panel, or stores it if the buffer is not const. A signal is a row of the buffer, and a
+  // column of the panel.
+  template <class Item>
+  void MoveSignals(Item* buffer, Group group, int64_t index, Matrix<Packet> packets) const {
+    for (int64_t c = 0; c < packets.width; ++c) {
+      const int64_t first = panels_.First(index) + c * kColumnsPerPacket<N>;
+      MoveTransposed(buffer + (group.first * p_.signals + first) * p_.n,
+                     kBatched<N> ? p_.signals * p_.n : p_.n,
+                     kBatched<N> ? group.count : Min(kColumnsPerPacket<N>, p_.signals - first),
+                     packets.Packets(c, 1));
+    }
   }
 
   // They would add cotangents of their own.
   void ClearSpareColumns(int64_t index, Matrix<Packet> packets) const {
     const int64_t used = panels_.First(index + 1) - panels_.First(index);
-    for (int64_t j = used; j < packets.width * kPerPacket<N>; ++j) {
+    for (int64_t j = used; j < packets.width * kColumnsPerPacket<N>; ++j) {
       for (int64_t i = 0; i < packets.rows; ++i) SetEntry(packets[i], j, N());
     }
   }
 
-  const HeapTransformProblem p_;
+  const HeapTransformProblem<E> p_;
   const bool moves_;
   const PhaseFactoredStages<N> stages_;
   const Panels<N> panels_;

@@ -19,17 +19,16 @@ JAXHEAP_HANDLER(transform) {
   const int64_t signals = call.Rows(1), n = call.Columns(1), stages = call.Integer("stages");
   Require(stages > 0 && stages < n && (!generator || stages == 1),
           "stages must be from 1 to n - 1, and 1 for a generator");
-  HeapTransformProblem p{};
+  HeapTransformProblem<E> p{};
   p.batch = call.Batch(), p.n = n, p.signals = signals, p.stages = stages;
   p.rule = rule, p.path = PathOf(call), p.kind = generator ? source[0] : 0;
   p.phased = source == "phased", p.inverse = call.Flag("inverse");
   p.parameters = call.Input(0, 1, p.Parameters());
   p.signal = call.Input(1, signals, n);
   p.result = call.Output(0, signals, n);
-  if (!value) {
-    p.dsignal = call.Input(2, signals, n);
-    p.dparameters = Either(call, push, 3, 1, 1, p.Parameters());
-  }
+  if (!value) p.dsignal = call.Input(2, signals, n);
+  if (push) p.parameters_dot = call.Input(3, 1, p.Parameters());
+  if (!value && !push) p.parameters_bar = call.Output(1, 1, p.Parameters());
   call.Run(p);
 }
 
@@ -39,9 +38,13 @@ JAXHEAP_HANDLER(angles) {
   const bool value = rule == Rule::kValue, pull = rule == Rule::kPullback;
   call.RequireCounts(value ? 1 : 2, 1);
   const int64_t n = call.Columns(0);
-  call.Run(HeapAnglesProblem{call.Batch(), n, rule, PathOf(call), call.Input(0, 1, n),
-                             value ? nullptr : call.Input(1, 1, n - pull),
-                             call.Output(0, 1, n - !pull)});
+  call.Run(HeapAnglesProblem<E>{.batch = call.Batch(),
+                                .n = n,
+                                .rule = rule,
+                                .path = PathOf(call),
+                                .generator = call.Input(0, 1, n),
+                                .derivative = value ? nullptr : call.Input(1, 1, n - pull),
+                                .result = call.Output(0, 1, n - !pull)});
 }
 
 }  // namespace jaxheap
