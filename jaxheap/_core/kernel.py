@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from . import library, unstable
@@ -24,13 +25,15 @@ _HANDLER_METHODS = ("native", "auto")
 
 @dataclass(eq=False, repr=False)
 class Kernel:
-    """An operation from matrices to matrices, all of one dtype.
+    """An operation from matrices to matrices. All have the first operand's dtype, but for
+    permutations and flags, which are int32.
 
     Attributes:
         name: The handler is jaxheap_<name>.
         fallback: The operation in pure JAX, on unbatched operands, `method` and the keyword
             attributes. A kernel is differentiated as its fallback.
         shapes: The results' shapes, from the operands' shapes and the attributes.
+        integers: How many of the results, at the end, are int32.
         pays: Whether the handler beats the fallback, from the batch size and the operands' shapes.
         by_column: Whether each column of the last operand is treated on its own.
         reuses: The operand whose memory the handler can write its first result in, or None, from
@@ -43,6 +46,7 @@ class Kernel:
     name: str
     fallback: Callable[..., Sequence[Array]]
     shapes: Callable[..., Sequence[Shape]]
+    integers: int = 0
     pays: Callable[..., bool] = lambda *_: True
     by_column: bool = False
     reuses: Callable[..., int | None] = lambda *_, **__: None
@@ -65,7 +69,9 @@ class Kernel:
 
 def _result_types(*operands: Any, kernel: Kernel, method: str, attributes: Any) -> list[Any]:
     shapes = kernel.shapes(*(x.shape[-2:] for x in operands), **dict(attributes))
-    return unstable.matrix_types(operands, [(shape, operands[0].dtype) for shape in shapes])
+    dtypes = [operands[0].dtype] * (len(shapes) - kernel.integers)
+    dtypes += [np.dtype(np.int32)] * kernel.integers
+    return unstable.matrix_types(operands, list(zip(shapes, dtypes, strict=True)))
 
 
 def _batch(
@@ -148,7 +154,9 @@ def _lower_on_cpu(call: Lowering, *, kernel: Kernel, method: str, attributes: An
         return call.in_jax(function, kernel=kernel, method=method, attributes=attributes)
     reused = kernel.reuses(*(shape[-2:] for shape in call.shapes), **dict(attributes))
     aliases = {} if reused is None else {reused: 0}
-    return call.custom_call(kernel.target, aliases, **dict(attributes))
+    return call.custom_call(
+        kernel.target, aliases, interface=library.INTERFACE_VERSION, **dict(attributes)
+    )
 
 
 _bind = unstable.define_primitive(

@@ -13,9 +13,34 @@ import jax
 from . import unstable
 
 # Must equal kInterfaceVersion in csrc/ffi/. Raise both when a handler's contract changes.
-_INTERFACE_VERSION = 2
+# Every call carries it, so that no handler misreads a program that another version exported.
+INTERFACE_VERSION = 3
 _FILE = "_core/libjaxheap.so"
 _ISAS = ("avx512", "avx2", "baseline")
+# Users name XLA's targets in the `disabled_checks` of jax.export, so those keep their first names.
+_TARGETS = {
+    "apply_q": "apply",
+    "apply_q_prepare": "tabulate",
+    "apply_q_prepared": "apply_table",
+    "apply_q_tangent": "apply_motion",
+    "dependent_columns": "dependence",
+    "heap_angles": "angles",
+    "heap_transform": "transform",
+    "lstsq": "solve",
+    "lstsq_minimum_norm": "shortest",
+    "lstsq_pullback": "solve_pullback",
+    "pivoted_qr_implicit": "pivoted_factor",
+    "qr_complement": "complement",
+    "qr_gauge": "gauge",
+    "qr_implicit": "factor",
+    "qr_pullback": "pullback",
+    "qr_pushforward": "pushforward",
+    "qr_update": "refactor",
+    "r_update": "absorb",
+    "r_update_pullback": "absorb_pullback",
+    "r_update_pushforward": "absorb_pushforward",
+    "rank_deficient": "singular",
+}
 
 
 @dataclass(frozen=True)
@@ -56,7 +81,7 @@ def _jaxlib_ffi_version() -> tuple[int, int]:
 
 def _check_versions(library: ctypes.CDLL, path: Path) -> None:
     """XLA checks a handler only when its backend starts, and then all of JAX fails with it."""
-    if library.jaxheap_interface_version() != _INTERFACE_VERSION:
+    if library.jaxheap_interface_version() != INTERFACE_VERSION:
         raise OSError(f"{path} was built from another version of jaxheap: install it again")
     built, installed = (
         (library.jaxheap_ffi_major(), library.jaxheap_ffi_minor()),
@@ -123,10 +148,10 @@ def native_info() -> NativeInfo:
 def register(name: str) -> str:
     """Register a handler with XLA, and return its target. A library that lacks it is given up."""
     global _library, _info
-    target = f"jaxheap_{name}"
-    if _library is not None and not hasattr(_library, target):
-        reason = f"it was built from another version of jaxheap, without {target}: install it again"
+    symbol, target = f"jaxheap_{name}", f"jaxheap_{_TARGETS.get(name, name)}"
+    if _library is not None and not hasattr(_library, symbol):
+        reason = f"it was built from another version of jaxheap, without {symbol}: install it again"
         _library, _info = None, NativeInfo(False, None, reason)
     if _library is not None:
-        unstable.register_handler(target, _library[target])
+        unstable.register_handler(target, _library[symbol])
     return target

@@ -26,7 +26,7 @@ def _fallback(x: Array, *given: Array, method: str, rule: str, path: str) -> Seq
 
 # On rows, and by `rule`: x → angles, (x, dx) → their tangent, or (x, their cotangent) → x̄.
 _heap_angles = Kernel(
-    "angles", _fallback, lambda x, *_, rule, path: [x if rule == "pullback" else (1, x[1] - 1)]
+    "heap_angles", _fallback, lambda x, *_, rule, path: [x if rule == "pullback" else (1, x[1] - 1)]
 )
 
 

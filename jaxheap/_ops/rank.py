@@ -51,10 +51,10 @@ def negligible_columns(r: Array, rows: int, method: str) -> Array:
 
 def _fallback(r: Array, *, method: str, rows: int) -> list[Array]:
     negligible = negligible_columns(r, rows, method)
-    return [negligible[None].any(axis=1, keepdims=True).astype(r.dtype)]
+    return [negligible[None].any(axis=1, keepdims=True).astype(jnp.int32)]
 
 
-_rank_deficient = Kernel("singular", _fallback, lambda r, *, rows: [(1, 1)])
+_rank_deficient = Kernel("rank_deficient", _fallback, lambda r, *, rows: [(1, 1)], integers=1)
 
 
 def is_singular(r: Array, rows: int, method: str) -> Array:

@@ -85,7 +85,7 @@ def _shapes(parameters: Shape, z: Shape, *_: Shape, rule: str, **__: Any) -> lis
 #     value:        (parameters, z) → y
 #     pushforward:  (parameters, z, dz, dparameters) → dy
 #     pullback:     (parameters, y, ȳ) → (z̄, the parameters' cotangent)
-_heap_transform = Kernel("transform", _fallback, _shapes)
+_heap_transform = Kernel("heap_transform", _fallback, _shapes)
 
 
 @dataclass(frozen=True)

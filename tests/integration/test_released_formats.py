@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from support import assert_close, dagger, eps, positive_qr, quick, run_python
+from support import assert_close, dagger, eps, needs_native, positive_qr, quick, run_python
 
 import jaxheap as jh
 
@@ -134,3 +134,10 @@ def test_a_later_format_is_refused():
 
 def test_the_version_is_the_distribution_s():
     assert jh.__version__ == importlib.metadata.version("jaxheap")
+
+
+@needs_native
+def test_a_program_that_calls_another_version_s_kernel_fails_clearly():
+    old = jax.export.deserialize(bytearray(stored("with_kernel")["kernel_program"]))
+    with pytest.raises(jax.errors.JaxRuntimeError, match="another version of jaxheap"):
+        jax.block_until_ready(old.call(A))

@@ -61,6 +61,16 @@ class Stalled {
   std::vector<std::pair<void (*)(void*), void*>> queue_;
 };
 
+// What no result may be left as.
+template <class E>
+E Unwritten() {
+  if constexpr (std::is_integral_v<E>) {
+    return -1;
+  } else {
+    return E(NAN);
+  }
+}
+
 // The kernels' name for an element.
 template <class E>
 using Native = std::conditional_t<std::is_arithmetic_v<E>, E, Complex<decltype(std::abs(E()))>>;
@@ -68,7 +78,7 @@ using Native = std::conditional_t<std::is_arithmetic_v<E>, E, Complex<decltype(s
 template <class E>
 struct Batch {
   int64_t count, rows, columns;
-  std::vector<E> entries = std::vector<E>(count * rows * columns, E(NAN));
+  std::vector<E> entries = std::vector<E>(count * rows * columns, Unwritten<E>());
 
   Native<E>* data() { return At(0); }
   Native<E>* At(int64_t b) {

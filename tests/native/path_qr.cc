@@ -50,7 +50,8 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
   }
   if (m < n || m > 500) return;
 
-  Batch<E> still{count, 1, 1}, da = Random<E>(count, m, n), a_bar{count, m, n}, again = a_bar;
+  Batch<int32_t> still{count, 1, 1};
+  Batch<E> da = Random<E>(count, m, n), a_bar{count, m, n}, again = a_bar;
   for (int64_t b = 0; b < count; ++b) still(b, 0, 0) = b == 1;
   Batch<E> dphases{count, 1, n}, phases_bar = Random<E>(count, 1, n);
   Batch<E> dq2{count, m, m - n}, q2_bar = Random<E>(count, m, m - n);

@@ -7,17 +7,11 @@
 namespace jaxheap::check {
 namespace {
 
-template <class E>
-int64_t IndexAt(Batch<E>& permutation, int64_t b, int64_t i) {
-  return std::real(permutation(b, 0, i)) * kIndexBase + std::real(permutation(b, 1, i));
-}
-
-template <class E>
-bool IsPermutation(Batch<E>& permutation) {
+bool IsPermutation(Batch<int32_t>& permutation) {
   for (int64_t b = 0; b < permutation.count; ++b) {
     std::vector<int64_t> found(permutation.columns), expected(permutation.columns);
     for (int64_t i = 0; i < permutation.columns; ++i)
-      found[i] = IndexAt(permutation, b, i), expected[i] = i;
+      found[i] = permutation(b, 0, i), expected[i] = i;
     std::sort(found.begin(), found.end());
     if (found != expected) return false;
   }
@@ -36,11 +30,12 @@ void CheckPivoting(int64_t count, int64_t m, int64_t n, bool awkward, double tol
     }
   }
   struct Result {
-    Batch<E> r, q, generators, rows, columns;
+    Batch<E> r, q, generators;
+    Batch<int32_t> rows, columns;
   };
   auto run = [&](int64_t matrices, const Pool& pool) {
     Result x{
-        {matrices, k, n}, {matrices, m, k}, {matrices, m, k}, {matrices, 2, m}, {matrices, 2, n}};
+        {matrices, k, n}, {matrices, m, k}, {matrices, m, k}, {matrices, 1, m}, {matrices, 1, n}};
     Run(PivotedQrProblem<Native<E>>{.batch = matrices,
                                     .m = m,
                                     .n = n,
@@ -71,7 +66,7 @@ void CheckPivoting(int64_t count, int64_t m, int64_t n, bool awkward, double tol
     for (int64_t i = 0; i < m; ++i) {
       Real<E> size = 0;
       for (int64_t j = 0; j < n; ++j) {
-        ordered(b, i, j) = a(b, IndexAt(x.rows, b, i), IndexAt(x.columns, b, j));
+        ordered(b, i, j) = a(b, x.rows(b, 0, i), x.columns(b, 0, j));
         size = std::max(size, std::abs(ordered(b, i, j)));
       }
       sorted &= size <= 23 * lightest;  // 16·√2
@@ -104,7 +99,7 @@ void CheckTallPivoting() {
   context = std::string(typeid(E).name()) + ", very tall";
   const double tolerance = 30 * m * std::numeric_limits<Real<E>>::epsilon();
   Batch<E> a = Random<E>(kCount, m, n), ordered = a, q = a, r{kCount, n, n}, projected = r;
-  Batch<E> columns{kCount, 2, n};
+  Batch<int32_t> columns{kCount, 1, n};
   Run(PivotedQrProblem<Native<E>>{.batch = kCount,
                                   .m = m,
                                   .n = n,
@@ -119,7 +114,7 @@ void CheckTallPivoting() {
       Threads(3).pool);
   if (!IsPermutation(columns)) return Check(false, "the columns are permuted");
   for (int64_t i = 0; i < kCount * m * n; ++i) {
-    ordered.entries[i] = a(i / n / m, i / n % m, IndexAt(columns, i / n / m, i % n));
+    ordered.entries[i] = a(i / n / m, i / n % m, columns(i / n / m, 0, i % n));
   }
   Check(IsProduct(q, false, r, &ordered, tolerance), "QR is A in order");
   Check(IsProduct(q, true, a, &projected, tolerance), "B is projected");

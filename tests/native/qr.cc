@@ -210,7 +210,7 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
   }
   Check(IsProduct(r, false, x, &projected, tolerance), "the solution has RX = QᴴB");
 
-  Batch<E> singular{count, 1, 1}, expected{count, 1, 1};
+  Batch<int32_t> singular{count, 1, 1}, expected{count, 1, 1};
   for (int64_t b = 0; b < count; ++b) {
     expected(b, 0, 0) = b == count / 2;
     if (b == count / 2) r(b, k / 2, k / 2) = 0;

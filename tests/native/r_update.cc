@@ -44,7 +44,8 @@ void CheckRUpdate(int64_t count, int64_t n, int64_t k, bool downdate) {
     for (int64_t i = 0; i < n; ++i) r(b, i, n / 2) = 0, r_dot(b, i, n / 2) = 1;
     for (int64_t i = 0; i < k && (b + n) % 4 < 2; ++i) rows(b, i, n / 2) = 0;
   }
-  Batch<E> result{count, n, n}, rotations{count, n, 2 * k + 1}, loose{count, 1, n}, skip = loose;
+  Batch<E> result{count, n, n}, rotations{count, n, 2 * k + 1};
+  Batch<int32_t> loose{count, 1, n}, skip = loose;
   Run(RUpdateProblem<Native<E>>{.batch = count,
                                 .n = n,
                                 .k = k,
@@ -97,8 +98,8 @@ void CheckRUpdate(int64_t count, int64_t n, int64_t k, bool downdate) {
       threads.pool);
   bool flagged = true;
   ForEach(loose, [&](auto b, auto, auto j) {
-    flagged &= loose(b, 0, j) == E(!downdate && b % 2 == 0 && j >= n / 2);
-    flagged &= skip(b, 0, j) == E(result(b, j, j) == E(0));
+    flagged &= loose(b, 0, j) == (!downdate && b % 2 == 0 && j >= n / 2);
+    flagged &= skip(b, 0, j) == (result(b, j, j) == E(0));
   });
   Check(flagged, "the dependent columns are flagged");
 

@@ -112,7 +112,7 @@ class _ApplyQ(Operation):
         else:
             rest = jnp.pad(y[k:], ((k, 0), (0, 0)))
             (z,) = replace(self, adjoint=False)(a, *leaves, rest)
-            still = is_singular(stop_gradient(factors.r), len(a), self.method).astype(a.dtype)
+            still = is_singular(stop_gradient(factors.r), len(a), self.method).astype(jnp.int32)
             if kernel:
                 (dq_rest,) = ComplementTangent(self.method, pull=False)(a, still, rest, da)
                 dqh_z = -replace(self, adjoint=True)(a, *leaves, dq_rest)[0]

@@ -71,7 +71,7 @@ def _fallback(a: Array, still: Array, y: Array, given: Array, *, method: str, pu
 
 
 _apply_q_tangent = Kernel(
-    "apply_motion", _fallback, lambda a, _, y, __, *, pull: [a if pull else y]
+    "apply_q_tangent", _fallback, lambda a, _, y, __, *, pull: [a if pull else y]
 )
 
 

@@ -110,9 +110,9 @@ def _pullback_fallback(
     ]
 
 
-_pushforward = Kernel("pushforward", _pushforward_fallback, lambda q, r, da: [q, r])
+_pushforward = Kernel("qr_pushforward", _pushforward_fallback, lambda q, r, da: [q, r])
 _pullback = Kernel(
-    "pullback",
+    "qr_pullback",
     _pullback_fallback,
     lambda q, r, *bars, given: [(q[0], r[1])],
     reuses=lambda q, r, *bars, given: 2 if "q" in given and q[1] == r[1] else None,

@@ -165,7 +165,7 @@ class Gauge:
         still |= rows == self.k + 1 and not jnp.iscomplexobj(self.q)
         return through_stages(
             self.a[:rows, :columns],
-            still.astype(self.a.dtype),
+            still.astype(jnp.int32),
             *given,
             method=plan.method,
             rule=rule,

@@ -52,7 +52,7 @@ def _stages_shapes(a: Shape, *_: Shape, rule: str, complete: bool, **__: Any) ->
 # For an A that is not wide, the pushforward takes (A, still, dA) to the phases' tangents, a row,
 # and if `complete` to the tangent of Q₂ as well. All are zero unless the 1×1 `still` is. The
 # pullback takes (A, still, their cotangents) to Ā, in memory proportional to those.
-through_stages = Kernel("gauge", _stages_fallback, _stages_shapes)
+through_stages = Kernel("qr_gauge", _stages_fallback, _stages_shapes)
 
 
 def _complement_fallback(q: Array, *given: Array, method: str, rule: str, k: int) -> list[Array]:
@@ -75,4 +75,4 @@ def _complement_shapes(q: Shape, *_: Shape, rule: str, k: int) -> list[Shape]:
 
 # The pushforward takes (Q, dQ₁, S) to dQ = [dQ₁, S − Q₁(Q₁ᴴS + dQ₁ᴴQ₂)]: Q₂ rotates within its own
 # span as S does, and stays orthogonal to Q₁. The pullback takes (Q, Q̄) to (Q̄₁, S̄).
-complement = Kernel("complement", _complement_fallback, _complement_shapes)
+complement = Kernel("qr_complement", _complement_fallback, _complement_shapes)

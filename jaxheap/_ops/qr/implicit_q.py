@@ -23,8 +23,8 @@ def _apply_fallback(generators: Array, b: Array, *, method: str, adjoint: bool) 
     return [over(apply(from_columns(generators), times(b, scale)), scale)]
 
 
-_qr_implicit = Kernel("factor", _factor_fallback, lambda a: [(min(a), a[1]), (a[0], min(a))])
-_apply_q = Kernel("apply", _apply_fallback, lambda generators, b, *, adjoint: [b], by_column=True)
+_qr_implicit = Kernel("qr_implicit", _factor_fallback, lambda a: [(min(a), a[1]), (a[0], min(a))])
+_apply_q = Kernel("apply_q", _apply_fallback, lambda generators, b, *, adjoint: [b], by_column=True)
 
 
 # The kernel can prepare the rotations once, and keep them in a row: see csrc/apply_q/. Pure JAX
@@ -35,14 +35,14 @@ def _table_shape(generators: tuple[int, ...]) -> list[tuple[int, int]]:
 
 
 _apply_q_prepare = Kernel(
-    "tabulate",
+    "apply_q_prepare",
     lambda generators, *, method: [
         jnp.zeros_like(generators, shape=_table_shape(generators.shape)[0])
     ],
     _table_shape,
 )
 _apply_q_prepared = Kernel(
-    "apply_table",
+    "apply_q_prepared",
     lambda generators, table, b, **options: _apply_fallback(generators, b, **options),
     lambda generators, table, b, *, adjoint: [b],
     by_column=True,

@@ -30,21 +30,8 @@ from . import implicit_q
 from .factor import qr, with_known_factors
 from .plan import Plan, factor_shapes
 
-# A kernel returns floats, so an index comes as two digits, which float32 holds exactly. This and
-# the next must be as in csrc/pivoted_qr/.
-_INDEX_BASE = 4096
-# Rows within this many powers of two of each other may keep their order.
+# Rows within this many powers of two of each other may keep their order. As in csrc/pivoted_qr/.
 _BINADES = 4
-
-
-def _digits(indices: Array, like: Array) -> Array:
-    digits = jnp.stack([indices // _INDEX_BASE, indices % _INDEX_BASE])
-    return digits.astype(like.dtype)
-
-
-def _indices(digits: Array) -> Array:
-    high, low = digits.real.astype(jnp.int32)
-    return high * _INDEX_BASE + low
 
 
 def _counting(like: Array, size: int) -> Array:
@@ -96,31 +83,32 @@ def _decompose_fallback(a: Array, *, method: str, mode: str) -> list[Array]:
     if mode == "complete":
         r = pad_rows(r, len(a))
     q = [] if mode == "r" else [implicit_q.form(generators, len(r), method)]
-    return [*q, r, _digits(order, a)]
+    return [*q, r, order[None]]
 
 
 def _factor_fallback(a: Array, *, method: str) -> list[Array]:
     rows = _heavy_rows_first(a)
     r, generators, columns = _eliminate(take(a, rows), method)
-    return [r, generators, _digits(rows, a), _digits(columns, a)]
+    return [r, generators, rows[None], columns[None]]
 
 
 def _decompose_shapes(a: tuple[int, int], *, mode: str) -> list[tuple[int, int]]:
-    return [*factor_shapes(a, mode=mode), (2, a[1])]
+    return [*factor_shapes(a, mode=mode), (1, a[1])]
 
 
-_pivoted_qr = Kernel("pivoted_qr", _decompose_fallback, _decompose_shapes)
+_pivoted_qr = Kernel("pivoted_qr", _decompose_fallback, _decompose_shapes, integers=1)
 _pivoted_qr_implicit = Kernel(
-    "pivoted_factor",
+    "pivoted_qr_implicit",
     _factor_fallback,
-    lambda a: [(min(a), a[1]), (a[0], min(a)), (2, a[0]), (2, a[1])],
+    lambda a: [(min(a), a[1]), (a[0], min(a)), (1, a[0]), (1, a[1])],
+    integers=2,
 )
 
 
 def decompose(a: Array, mode: str, method: str) -> tuple[Array, ...]:
     """(Q, R, p), or (R, p) in mode "r", with a[:, p] = QR."""
     *factors, order = _pivoted_qr(a, method=method, mode=mode)
-    return *factors, _indices(order)
+    return *factors, order[0]
 
 
 def factor(a: Array, method: str) -> tuple[Array, Array, Array, Array]:
@@ -128,7 +116,7 @@ def factor(a: Array, method: str) -> tuple[Array, Array, Array, Array]:
     if a.size == 0:
         return *implicit_q.factor(a, method), _counting(a, len(a)), _counting(a, a.shape[1])
     r, generators, rows, columns = _pivoted_qr_implicit(a, method=method)
-    return r, generators, _indices(rows), _indices(columns)
+    return r, generators, rows[0], columns[0]
 
 
 def pivoted_qr(a: Array, plan: Plan) -> tuple[Array, ...]:

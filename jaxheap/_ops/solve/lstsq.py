@@ -128,9 +128,9 @@ def _minimum_norm_fallback(a: Array, rtol: Array, b: Array, *, method: str) -> l
     return [reduction.invert(b, max(a.shape), method, True, adjoint=len(a) < a.shape[1])]
 
 
-_lstsq = Kernel("solve", _fallback, lambda a, b: [(a[1], b[1])], by_column=True)
+_lstsq = Kernel("lstsq", _fallback, lambda a, b: [(a[1], b[1])], by_column=True)
 _lstsq_minimum_norm = Kernel(
-    "shortest", _minimum_norm_fallback, lambda a, _, b: [(a[1], b[1])], by_column=True
+    "lstsq_minimum_norm", _minimum_norm_fallback, lambda a, _, b: [(a[1], b[1])], by_column=True
 )
 
 
@@ -145,5 +145,5 @@ def _pullback_fallback(a: Array, b: Array, x_bar: Array, *, method: str) -> Arra
 
 
 _lstsq_pullback = Kernel(
-    "solve_pullback", _pullback_fallback, lambda a, b, _: [a, b], pays=_suits_lanes
+    "lstsq_pullback", _pullback_fallback, lambda a, b, _: [a, b], pays=_suits_lanes
 )

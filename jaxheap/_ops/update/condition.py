@@ -36,10 +36,10 @@ def _fallback(r: Array, *, method: str, tolerance: float, onwards: bool) -> list
 
     inputs = jnp.arange(len(r)), r, energies, targets
     flags = lax.scan(column, jnp.zeros_like(r, shape=(_PROBES, len(r))), inputs)[1]
-    return [(jnp.cumsum(flags) > 0 if onwards else flags).astype(r.dtype)[None]]
+    return [(jnp.cumsum(flags) > 0 if onwards else flags).astype(jnp.int32)[None]]
 
 
-_dependent_columns = Kernel("dependence", _fallback, lambda r, **_: [(1, r[1])])
+_dependent_columns = Kernel("dependent_columns", _fallback, lambda r, **_: [(1, r[1])], integers=1)
 
 
 def _tolerance(r: Array) -> float:

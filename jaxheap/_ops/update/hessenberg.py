@@ -114,7 +114,7 @@ def _fallback(
 
 
 _qr_update = Kernel(
-    "refactor", _fallback, lambda q, r, *_, change, p, keep: [(q[0], keep), (keep, r[1])]
+    "qr_update", _fallback, lambda q, r, *_, change, p, keep: [(q[0], keep), (keep, r[1])]
 )
 
 

@@ -83,7 +83,7 @@ class _Recorded(Operation):
     def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
         (r, rows), (result, rotations) = operands, outputs
         if self.downdate:  # Both triangles have full rank, or the result is NaN.
-            loose = skip = jnp.zeros_like(r[:1])
+            loose = skip = jnp.zeros_like(r[:1], jnp.int32)
         else:
             loose, skip = loose_columns(r, self.method), skipped_columns(result, self.method)
         return kernels.Record(r, rows, result, rotations, loose, skip)

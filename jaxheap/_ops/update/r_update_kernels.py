@@ -142,6 +142,6 @@ def _shapes(r: tuple[int, int], rows: tuple[int, int], *, downdate: bool, record
     return [r, (r[0], 2 * rows[0] + 1)] if record else [r]
 
 
-update = Kernel("absorb", _fallback, _shapes)
-pushforward = Kernel("absorb_pushforward", _pushforward_fallback, lambda r, *_, downdate: [r])
-pullback = Kernel("absorb_pullback", _pullback_fallback, lambda r, rows, *_, downdate: [r, rows])
+update = Kernel("r_update", _fallback, _shapes)
+pushforward = Kernel("r_update_pushforward", _pushforward_fallback, lambda r, *_, downdate: [r])
+pullback = Kernel("r_update_pullback", _pullback_fallback, lambda r, rows, *_, downdate: [r, rows])

@@ -8,7 +8,7 @@
 namespace jaxheap {
 
 // generators -> prepared
-JAXHEAP_HANDLER(tabulate) {
+JAXHEAP_HANDLER(apply_q_prepare) {
   call.RequireCounts(1, 1);
   const int64_t m = call.Rows(0), k = call.Columns(0);
   Require(k <= m, "there must be no more generators than rows");
@@ -38,13 +38,13 @@ static void ApplyQ(const TypedCall<E>& call, size_t operands) {
 }
 
 // (generators, b) -> Qb or Qᴴb
-JAXHEAP_HANDLER(apply) { ApplyQ(call, 2); }
+JAXHEAP_HANDLER(apply_q) { ApplyQ(call, 2); }
 
 // (generators, prepared, b) -> the same
-JAXHEAP_HANDLER(apply_table) { ApplyQ(call, 3); }
+JAXHEAP_HANDLER(apply_q_prepared) { ApplyQ(call, 3); }
 
 // (a, still, y, da) -> dQ·y, or (a, still, y, its cotangent) -> a_bar
-JAXHEAP_HANDLER(apply_motion) {
+JAXHEAP_HANDLER(apply_q_tangent) {
   const bool pull = call.Flag("pull");
   call.RequireCounts(4, 1);
   const int64_t m = call.Rows(0), n = call.Columns(0), columns = call.Columns(2);
@@ -55,7 +55,7 @@ JAXHEAP_HANDLER(apply_motion) {
   p.batch = call.Batch(), p.m = m, p.n = n, p.y_columns = columns;
   p.rule = pull ? Rule::kPullback : Rule::kPushforward, p.path = Path::kWeak,
   p.kinds = kinds.data();
-  p.a = call.Input(0, m, n), p.still = call.Input(1, 1, 1), p.y = call.Input(2, m, columns);
+  p.a = call.Input(0, m, n), p.still = call.IntegerInput(1, 1), p.y = call.Input(2, m, columns);
   if (pull) {
     p.q2_bar = call.Input(3, m, columns), p.phases_bar = phases.data();
     p.a_bar = call.Output(0, m, n);

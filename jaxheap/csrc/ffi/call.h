@@ -17,8 +17,8 @@ inline void Require(bool condition, const char* message) {
 
 enum Element { kFloat32, kFloat64, kComplex64, kComplex128 };
 
-// The first operand sets the dtype and the batch axes for all buffers. The methods throw
-// std::invalid_argument if a buffer or an attribute is missing or does not fit.
+// The first operand sets the batch axes for all buffers, and the dtype for all but those of int32.
+// The methods throw std::invalid_argument if a buffer or an attribute is missing or does not fit.
 class Call {
  public:
   struct Frame;
@@ -29,6 +29,10 @@ class Call {
   int64_t Columns(size_t operand) const;
   void RequireCounts(size_t operands, size_t results) const;
   Element element() const;
+
+  // Permutations and flags: one row of int32 for each matrix.
+  const int32_t* IntegerInput(size_t index, int64_t columns) const;
+  int32_t* IntegerOutput(size_t index, int64_t columns) const;
 
   std::string_view Text(std::string_view name) const;
   int64_t Integer(std::string_view name) const;

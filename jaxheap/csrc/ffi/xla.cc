@@ -24,10 +24,18 @@ struct Call::Frame {
     return *buffer;
   }
 
-  void* Data(const ffi::AnyBuffer& buffer, int64_t rows, int64_t columns) const {
+  ffi::AnyBuffer Result(size_t index) const {
+    auto buffer = results.get<ffi::AnyBuffer>(index);
+    Require(buffer.has_value(), "a result is missing");
+    return **buffer;
+  }
+
+  void* Data(const ffi::AnyBuffer& buffer, int64_t rows, int64_t columns,
+             bool integers = false) const {
     const ffi::AnyBuffer first = Operand(0);
     const auto shape = buffer.dimensions(), model = first.dimensions();
-    Require(buffer.element_type() == first.element_type(), "all arrays must have one dtype");
+    Require(buffer.element_type() == (integers ? ffi::S32 : first.element_type()),
+            integers ? "permutations and flags must be int32" : "all arrays must have one dtype");
     Require(
         shape.size() == model.size() && std::equal(model.begin(), model.end() - 2, shape.begin()),
         "all arrays must have the same batch axes");
@@ -76,11 +84,18 @@ const void* Call::InputData(size_t index, int64_t rows, int64_t columns) const {
 }
 
 void* Call::OutputData(size_t index, int64_t rows, int64_t columns) const {
-  auto buffer = frame_.results.get<ffi::AnyBuffer>(index);
-  Require(buffer.has_value(), "a result is missing");
-  void* data = frame_.Data(**buffer, rows, columns);
-  SparePageFaults(data, (*buffer)->size_bytes());
+  const ffi::AnyBuffer buffer = frame_.Result(index);
+  void* data = frame_.Data(buffer, rows, columns);
+  SparePageFaults(data, buffer.size_bytes());
   return data;
+}
+
+const int32_t* Call::IntegerInput(size_t index, int64_t columns) const {
+  return static_cast<const int32_t*>(frame_.Data(frame_.Operand(index), 1, columns, true));
+}
+
+int32_t* Call::IntegerOutput(size_t index, int64_t columns) const {
+  return static_cast<int32_t*>(frame_.Data(frame_.Result(index), 1, columns, true));
 }
 
 std::string_view Call::Text(std::string_view name) const {
@@ -114,8 +129,8 @@ Pool Call::pool() const {
 
 namespace {
 
-// Must equal _INTERFACE_VERSION in _core/library.py.
-constexpr int kInterfaceVersion = 2;
+// Must equal INTERFACE_VERSION in _core/library.py.
+constexpr int kInterfaceVersion = 3;
 
 // All handlers share one binding, which has no room for an argument of ours.
 thread_local void (*current_handler)(const Call&);
@@ -123,6 +138,10 @@ thread_local void (*current_handler)(const Call&);
 ffi::Error Guarded(ffi::ThreadPool threads, ffi::RemainingArgs operands, ffi::RemainingRets results,
                    ffi::Dictionary attributes) {
   try {
+    const auto version = attributes.get<int64_t>("interface");
+    Require(version.has_value() && *version == kInterfaceVersion,
+            "this program was exported by another version of jaxheap: export it again, or run it "
+            "with the version that made it");
     current_handler(Call({&threads, operands, results, attributes}));
     return ffi::Error::Success();
   } catch (const std::invalid_argument& error) {

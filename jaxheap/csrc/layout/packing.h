@@ -159,4 +159,29 @@ JAXHEAP_NOINLINE void MoveTransposed(E* buffer, int64_t pitch, int64_t count,
   }
 }
 
+// Loads the `count` flags of each matrix of a group as ones and zeros of the real type R.
+template <class R>
+JAXHEAP_INLINE void LoadFlags(const int32_t* buffer, Group group, R* flags, int64_t count) {
+  for (int64_t lane = 0; lane < kGroupSize<R>; ++lane) {
+    const int32_t* own = buffer + (group.first + Min(lane, group.count - 1)) * count;
+    for (int64_t j = 0; j < count; ++j) reinterpret_cast<ScalarOf<R>*>(flags + j)[lane] = own[j];
+  }
+}
+
+// Stores `count` integers for each matrix of a group, which are Bits<R> of its real type R.
+template <class Integers>
+JAXHEAP_INLINE void StoreIntegers(const Integers* integers, int64_t count, Group group,
+                                  int32_t* buffer) {
+  for (int64_t lane = 0; lane < group.count; ++lane) {
+    int32_t* own = buffer + (group.first + lane) * count;
+    for (int64_t j = 0; j < count; ++j) {
+      if constexpr (std::is_integral_v<Integers>) {
+        own[j] = integers[j];
+      } else {
+        own[j] = integers[j][lane];
+      }
+    }
+  }
+}
+
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -6,7 +6,7 @@
 namespace jaxheap {
 
 // (a, b) -> x
-JAXHEAP_HANDLER(solve) {
+JAXHEAP_HANDLER(lstsq) {
   call.RequireCounts(2, 1);
   const int64_t m = call.Rows(0), n = call.Columns(0), columns = call.Columns(1);
   Require(m >= n, "the matrix must not be wide");
@@ -20,7 +20,7 @@ JAXHEAP_HANDLER(solve) {
 }
 
 // (a, b, x_bar) -> (a_bar, b_bar)
-JAXHEAP_HANDLER(solve_pullback) {
+JAXHEAP_HANDLER(lstsq_pullback) {
   call.RequireCounts(3, 2);
   const int64_t m = call.Rows(0), n = call.Columns(0), columns = call.Columns(1);
   Require(m >= n, "the matrix must not be wide");
@@ -32,7 +32,7 @@ JAXHEAP_HANDLER(solve_pullback) {
 }
 
 // (a, rtol, b) -> x
-JAXHEAP_HANDLER(shortest) {
+JAXHEAP_HANDLER(lstsq_minimum_norm) {
   call.RequireCounts(3, 1);
   const int64_t m = call.Rows(0), n = call.Columns(0), columns = call.Columns(2);
   call.Run(MinimumNormProblem<E>{.batch = call.Batch(),

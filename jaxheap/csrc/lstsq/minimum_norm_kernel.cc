@@ -24,7 +24,7 @@ class Piece {
         columns_(p.columns),
         r_(count_ * k_, n_),
         projected_(count_ * k_, columns_),
-        permutation_(count_ * 2, n_),
+        permutation_(count_, n_),
         ranks_(1, count_) {}
 
   void Run(const Pool& pool) const {
@@ -140,9 +140,7 @@ class Piece {
       const E nan = FromReal<E>(std::numeric_limits<RealOf<E>>::quiet_NaN());
       E* x = p_.result + (first_ + index) * n_ * columns_;
       for (int64_t i = 0; i < n_; ++i) {
-        const View<E> digits = permutation_.From(2 * index, deficient ? Flip(i, rank) : i);
-        const int64_t high = Re(digits(0, 0)), low = Re(digits(1, 0));
-        E* row = x + (high * kIndexBase + low) * columns_;
+        E* row = x + permutation_(index, deficient ? Flip(i, rank) : i) * columns_;
         for (int64_t j = 0; j < columns_; ++j) row[j] = finite ? y(index * n_ + i, j) : nan;
       }
     }
@@ -150,7 +148,8 @@ class Piece {
 
   const MinimumNormProblem<E> p_;
   const int64_t first_, count_, n_, k_, columns_;
-  const Array<E> r_, projected_, permutation_;
+  const Array<E> r_, projected_;
+  const Array<int32_t> permutation_;
   const Array<int64_t> ranks_;
 };
 

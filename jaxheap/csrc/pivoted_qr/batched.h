@@ -1,8 +1,10 @@
 // The decomposition with pivoting in the batched layout.
 #pragma once
 
+#include <numeric>
+
 #include "pivoted_qr/common.h"
-#include "pivoted_qr/permutations.h"
+#include "pivoted_qr/row_sort.h"
 #include "qr/batched_narrow.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -16,7 +18,7 @@ class BatchedPivotedQr {
       : p_(problem),
         elimination_(arena, p_.m, p_.n, p_.tie),
         classes_(arena.Take<Bits<V>>(p_.Sorts() ? p_.m : 0)),
-        rows_(arena.Take<int64_t>(p_.Sorts() ? p_.m : 0)),
+        rows_(arena.Take<int32_t>(p_.Sorts() ? p_.m : 0)),
         generators_(arena.TakeMatrix<Packet>(p_.generators ? p_.m : 0, Min(p_.m, p_.n))),
         b_(arena.TakeMatrix<Packet>(p_.m, p_.b_columns)) {
     // Q takes the place of A once R has been stored.
@@ -38,11 +40,7 @@ class BatchedPivotedQr {
     }
     elimination_.Finish(p_.r_rows);
     StoreGroup(a_.Rows(0, p_.r_rows), group, p_.r);
-    for (int64_t lane = 0; lane < group.count; ++lane) {
-      StorePermutation<E>(p_.columns, group.first + lane, p_.n, [&](int64_t j) JAXHEAP_LAMBDA {
-        return elimination_.permutation()[j][lane];
-      });
-    }
+    StoreIntegers(elimination_.permutation(), p_.n, group, p_.columns);
     if (p_.generators) StoreGroup(generators_, group, p_.generators);
     if (p_.b) {
       ApplyQToPanel(stages, b_, /*adjoint=*/true);
@@ -58,25 +56,23 @@ class BatchedPivotedQr {
   void Sort(Group group) const {
     const Mask<V> unsorted = ClassifyRows<Packet>(View<Packet>(a_), p_.m, p_.n, classes_);
     for (int64_t lane = 0; lane < kLanes<T>; ++lane) {
-      const int64_t index =
-          group.first + Min(lane, group.count - 1);  // Spare lanes are stored too.
+      // Spare lanes are stored too.
+      const int64_t index = group.first + Min(lane, group.count - 1);
+      int32_t* const rows = p_.rows ? p_.rows + index * p_.m : rows_;
       if (!unsorted[lane]) {
-        if (p_.rows)
-          StorePermutation<E>(p_.rows, index, p_.m, [](int64_t i) JAXHEAP_LAMBDA { return i; });
+        if (p_.rows) std::iota(rows, rows + p_.m, 0);
         continue;
       }
-      SortRows<T>(reinterpret_cast<const Bits<T>*>(classes_) + lane, kLanes<T>, p_.m, rows_);
-      if (p_.rows)
-        StorePermutation<E>(p_.rows, index, p_.m,
-                            [&](int64_t i) JAXHEAP_LAMBDA { return rows_[i]; });
-      Reload(p_.a, index, lane, a_);
-      if (p_.b) Reload(p_.b, index, lane, b_);
+      SortRows<T>(reinterpret_cast<const Bits<T>*>(classes_) + lane, kLanes<T>, p_.m, rows);
+      Reload(p_.a, index, rows, lane, a_);
+      if (p_.b) Reload(p_.b, index, rows, lane, b_);
     }
   }
 
-  void Reload(const E* buffer, int64_t index, int64_t lane, Matrix<Packet> packets) const {
+  void Reload(const E* buffer, int64_t index, const int32_t* rows, int64_t lane,
+              Matrix<Packet> packets) const {
     for (int64_t i = 0; i < p_.m; ++i) {
-      const E* row = buffer + (index * p_.m + rows_[i]) * packets.width;
+      const E* row = buffer + (index * p_.m + rows[i]) * packets.width;
       for (int64_t j = 0; j < packets.width; ++j) SetEntry(packets[i] + j, lane, row[j]);
     }
   }
@@ -84,7 +80,7 @@ class BatchedPivotedQr {
   const PivotedQrProblem<E> p_;
   PivotedElimination<Packet> elimination_;
   Bits<V>* const classes_;
-  int64_t* const rows_;
+  int32_t* const rows_;
   const Matrix<Packet> generators_, b_;
   Matrix<Packet> a_, q_;
 };

@@ -10,12 +10,12 @@ namespace jaxheap {
 // a -> (q, r, columns), or (r, columns) in mode r
 JAXHEAP_HANDLER(pivoted_qr) {
   auto p = PoseQr<PivotedQrProblem>(call, 1);
-  p.columns = call.Output(call.Text("mode") == "r" ? 1 : 2, 2, p.n);
+  p.columns = call.IntegerOutput(call.Text("mode") == "r" ? 1 : 2, p.n);
   call.Run(p);
 }
 
 // a -> (r, generators, rows, columns)
-JAXHEAP_HANDLER(pivoted_factor) {
+JAXHEAP_HANDLER(pivoted_qr_implicit) {
   call.RequireCounts(1, 4);
   const int64_t m = call.Rows(0), n = call.Columns(0), k = std::min(m, n);
   call.Run(PivotedQrProblem<E>{.batch = call.Batch(),
@@ -25,8 +25,8 @@ JAXHEAP_HANDLER(pivoted_factor) {
                                .a = call.Input(0, m, n),
                                .r = call.Output(0, k, n),
                                .generators = call.Output(1, m, k),
-                               .rows = call.Output(2, 2, m),
-                               .columns = call.Output(3, 2, n)});
+                               .rows = call.IntegerOutput(2, m),
+                               .columns = call.IntegerOutput(3, n)});
 }
 
 }  // namespace jaxheap

@@ -65,7 +65,7 @@ void PivotedQr(const PivotedQrProblem<E>& p, const Pool& pool) {
     auto item = [=](auto* buffer, int64_t size) { return MatrixIn(buffer, index, 1, size).data; };
     PivotedQrProblem<E> one = p;
     one.batch = 1, one.a = item(p.a, p.m * p.n), one.q = item(p.q, p.m * p.n);
-    one.r = item(p.r, p.n * p.n), one.columns = item(p.columns, 2 * p.n);
+    one.r = item(p.r, p.n * p.n), one.columns = item(p.columns, p.n);
     one.b = item(p.b, p.m * p.b_columns), one.projected = item(p.projected, p.n * p.b_columns);
     if (!PivotTriangle<E>(one, threads)) DirectPivotedQr<E>(one, threads);
   });

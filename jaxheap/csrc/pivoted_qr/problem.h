@@ -5,10 +5,8 @@
 
 namespace jaxheap {
 
-// Both must be as in _ops/qr/pivoted.py. An order is stored as two rows: each index divided by
-// kIndexBase, and the remainders.
-constexpr int64_t kIndexBase = 4096;
-// Rows within 2^kBinadeBits powers of two of each other may keep their order.
+// Rows within 2^kBinadeBits powers of two of each other may keep their order. Must be as in
+// _ops/qr/pivoted_qr.py.
 constexpr int kBinadeBits = 2;
 
 // A[rows][:, columns] = QR, by M stages. The rows are sorted, heaviest first, if their order is
@@ -21,8 +19,8 @@ struct PivotedQrProblem {
   E* r;                     // r_rows × n
   E* q = nullptr;           // m × r_rows, or null
   E* generators = nullptr;  // m × k, or null
-  E* rows = nullptr;        // 2 × m, or null
-  E* columns;               // 2 × n
+  int32_t* rows = nullptr;  // 1 × m, or null
+  int32_t* columns;         // 1 × n
   int64_t b_columns = 0;
   const E* b = nullptr;    // m × b_columns
   E* projected = nullptr;  // r_rows × b_columns: Qᴴ·B[rows]

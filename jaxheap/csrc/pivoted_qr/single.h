@@ -4,7 +4,7 @@
 #include <vector>
 
 #include "pivoted_qr/common.h"
-#include "pivoted_qr/permutations.h"
+#include "pivoted_qr/row_sort.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -46,7 +46,7 @@ class SinglePivotedQr {
       : p_(problem),
         elimination_(arena, p_.m, p_.n, p_.tie),
         classes_(arena.Take<Bits<T>>(p_.Sorts() ? p_.m : 0)),
-        rows_(arena.Take<int64_t>(p_.Sorts() ? p_.m : 0)) {
+        rows_(arena.Take<int32_t>(p_.Sorts() ? p_.m : 0)) {
     const int64_t width = CeilDiv(p_.n, kLanes<T>),
                   stride = Min<int64_t>(width, kPanelPackets<Packet>);
     a_ = {nullptr, p_.m, width, stride, p_.m * stride};
@@ -73,8 +73,7 @@ class SinglePivotedQr {
       StoreColumns(a_.From(first / kLanes<T>).Rows(0, p_.r_rows), Min(kPanelColumns, p_.n - first),
                    r + first, p_.n);
     }
-    StorePermutation<E>(p_.columns, index, p_.n,
-                        [&](int64_t j) { return elimination_.permutation()[j]; });
+    StoreIntegers(elimination_.permutation(), p_.n, group, p_.columns);
     if (p_.b) Project(index, pool);
     Panels<E>(p_.m, p_.q ? p_.r_rows : 0).ForEach(pool, [&](Panel<Packet> panel) {
       panel.Clear();
@@ -90,9 +89,8 @@ class SinglePivotedQr {
     const E* a = p_.a + index * p_.m * p_.n;
     reordered_ = p_.Sorts() && ClassifyRows<E>({a, p_.n, 1}, p_.m, p_.n, classes_);
     if (reordered_) SortRows<T>(classes_, 1, p_.m, rows_);
-    if (p_.rows)
-      StorePermutation<E>(p_.rows, index, p_.m,
-                          [&](int64_t i) { return reordered_ ? rows_[i] : i; });
+    for (int64_t i = 0; p_.rows && i < p_.m; ++i)
+      p_.rows[index * p_.m + i] = reordered_ ? rows_[i] : i;
     for (int64_t first = 0; first < p_.n; first += kPanelColumns) {
       LoadInOrder(a + first, p_.n, Min(kPanelColumns, p_.n - first), a_.From(first / kLanes<T>));
     }
@@ -119,7 +117,7 @@ class SinglePivotedQr {
   const PivotedQrProblem<E> p_;
   PivotedElimination<E> elimination_;
   Bits<T>* const classes_;
-  int64_t* const rows_;
+  int32_t* const rows_;
   PanelMatrix<Packet> a_;
   bool reordered_ = false;
 };

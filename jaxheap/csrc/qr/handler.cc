@@ -24,7 +24,7 @@ JAXHEAP_HANDLER(path_qr) {
 }
 
 // a -> (r, generators)
-JAXHEAP_HANDLER(factor) {
+JAXHEAP_HANDLER(qr_implicit) {
   call.RequireCounts(1, 2);
   const int64_t m = call.Rows(0), n = call.Columns(0), k = std::min(m, n);
   call.Run(QrProblem<E>{.batch = call.Batch(),

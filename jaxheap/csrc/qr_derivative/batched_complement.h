@@ -1,5 +1,5 @@
 // Keeping the extra columns of a complete Q orthogonal to the first, in the batched layout.
-// _ops/qr/gauge.py has the formulas.
+// _ops/qr/gauge_kernels.py has the formulas.
 #pragma once
 
 #include "layout/packing.h"

@@ -45,9 +45,9 @@ class Gauge {
         dphases_(arena.Take<N>(p_.n)) {}
 
   void Run(Group group, const Pool& pool) {
-    N still;
-    LoadEntries(p_.still, group, &still, 1);
-    moves_ = Re(still) == R();
+    R still;
+    LoadFlags(p_.still, group, &still, 1);
+    moves_ = still == R();
     if (!Any(moves_) || IsIdle(group)) return HoldStill(group);
     stages_.Reset();
     cotangent_sums_.Reset();
@@ -82,7 +82,6 @@ class Gauge {
   // Whether the result is zero for any matrix, as when a loss slices Q₂ or its signals away.
   bool IsIdle(Group group) const {
     auto is_zero = [&](const E* buffer, int64_t size) {
-      using T = ScalarOf<R>;
       size *= buffer ? 1 + kIsComplex<N> : 0;
       const T* parts = reinterpret_cast<const T*>(buffer) + group.first * size;
       for (int64_t i = 0; i < group.count * size; ++i) {

@@ -34,9 +34,9 @@ class SquareGauge {
   }
 
   void Run(Group group, const Pool& pool) {
-    N still;
-    LoadEntries(p_.still, group, &still, 1);
-    moves_ = Re(still) == R();
+    R still;
+    LoadFlags(p_.still, group, &still, 1);
+    moves_ = still == R();
     if (!Any(moves_)) return general_.Run(group, pool);
     stages_.Reset();
     alignas(64) std::atomic<int64_t> ready{0};

@@ -8,7 +8,7 @@
 namespace jaxheap {
 
 // (q, r, da) -> (dq, dr)
-JAXHEAP_HANDLER(pushforward) {
+JAXHEAP_HANDLER(qr_pushforward) {
   call.RequireCounts(3, 2);
   const int64_t m = call.Rows(0), n = call.Columns(1), k = std::min(m, n);
   call.Run(QrPushforwardProblem<E>{.batch = call.Batch(),
@@ -22,7 +22,7 @@ JAXHEAP_HANDLER(pushforward) {
 }
 
 // (q, r, and the cotangents of the factors that `given` names) -> a_bar
-JAXHEAP_HANDLER(pullback) {
+JAXHEAP_HANDLER(qr_pullback) {
   const std::string_view given = call.Text("given");
   Require(given == "q" || given == "r" || given == "qr", "given must be q, r or qr");
   call.RequireCounts(2 + given.size(), 1);
@@ -41,7 +41,7 @@ JAXHEAP_HANDLER(pullback) {
 
 // (a, still, da) -> (phases_dot, q2_dot), or (a, still, phases_bar, q2_bar) -> a_bar. Q₂ only if
 // `complete`.
-JAXHEAP_HANDLER(gauge) {
+JAXHEAP_HANDLER(qr_gauge) {
   const Rule rule = RuleOf(call, false);
   const bool push = rule == Rule::kPushforward, complete = call.Flag("complete");
   call.RequireCounts(push ? 3 : 3 + complete, push ? 1 + complete : 1);
@@ -50,7 +50,7 @@ JAXHEAP_HANDLER(gauge) {
   GaugeProblem<E> p{};
   p.batch = call.Batch(), p.m = m, p.n = n;
   p.rule = rule, p.path = PathOf(call), p.kinds = KindsOf(call, n).data();
-  p.a = call.Input(0, m, n), p.still = call.Input(1, 1, 1);
+  p.a = call.Input(0, m, n), p.still = call.IntegerInput(1, 1);
   if (push) {
     p.a_dot = call.Input(2, m, n), p.phases_dot = call.Output(0, 1, n);
     if (complete) p.q2_dot = call.Output(1, m, m - n);
@@ -62,7 +62,7 @@ JAXHEAP_HANDLER(gauge) {
 }
 
 // (q, dq1, s) -> dq, or (q, q_bar) -> (q1_bar, s_bar).
-JAXHEAP_HANDLER(complement) {
+JAXHEAP_HANDLER(qr_complement) {
   const Rule rule = RuleOf(call, false);
   const bool push = rule == Rule::kPushforward;
   call.RequireCounts(push ? 3 : 2, push ? 1 : 2);

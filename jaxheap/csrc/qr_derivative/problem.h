@@ -32,8 +32,8 @@ struct GaugeProblem {
   Rule rule;
   Path path;
   const char* kinds;
-  const E* a;      // m × n
-  const E* still;  // 1 × 1: unless it is zero, nothing moves
+  const E* a;            // m × n
+  const int32_t* still;  // 1 × 1: where it is 1, the derivative is zero
   const E *a_dot = nullptr, *phases_bar = nullptr, *q2_bar = nullptr;
   E* a_bar = nullptr;       // m × n, like a_dot
   E* phases_dot = nullptr;  // 1 × n and real, like phases_bar

@@ -6,7 +6,7 @@
 namespace jaxheap {
 
 // (q, r, and as many of ut and vh as the change has) -> (q, r)
-JAXHEAP_HANDLER(refactor) {
+JAXHEAP_HANDLER(qr_update) {
   const std::string_view name = call.Text("change");
   Require(name == "add" || name == "remove" || name == "band",
           "change must be add, remove or band");

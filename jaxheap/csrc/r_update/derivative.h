@@ -1,4 +1,4 @@
-// The derivative of r_update, in O(kn²). _ops/update/r_update.py derives it.
+// The derivative of r_update, in O(kn²). _ops/update/r_update_kernels.py derives it.
 #pragma once
 
 #include "givens/real_pivot.h"
@@ -19,14 +19,14 @@ class RUpdateDerivative {
     for (auto* square : {&r_, &result_, &a_}) *square = TakeRows<N>(arena, n_, n_);
     for (auto* panel : {&rows_, &b_}) *panel = TakeRows<N>(arena, p_.k, n_);
     rotations_ = TakeRows<N>(arena, n_, 2 * p_.k + 1);
-    flags_ = TakeRows<N>(arena, 2, n_);
+    loose_ = arena.Take<V>(width_), skip_ = arena.Take<V>(width_);
   }
 
   void Run(Group group, const Pool&) {
     LoadRows<N>(p_.result, group, n_, result_, 0);
     LoadRows<N>(p_.rotations, group, 2 * p_.k + 1, rotations_);
-    LoadRows<N>(p_.loose, group, n_, flags_.Rows(0, 1));
-    LoadRows<N>(p_.skip, group, n_, flags_.Rows(1, 1));
+    LoadFlags(p_.loose, group, reinterpret_cast<R*>(loose_), n_);
+    LoadFlags(p_.skip, group, reinterpret_cast<R*>(skip_), n_);
     for (plain_ = 0; plain_ < n_ && !Any(Loose(plain_)) && !Any(Skipped(plain_));) ++plain_;
     p_.result_dot ? Push(group) : Pull(group);
   }
@@ -135,11 +135,10 @@ class RUpdateDerivative {
   }
 
   JAXHEAP_NOINLINE void KeepLooseEntries() const {
-    using V = RealOf<Packet>;
     for (int64_t i = 1; plain_ < n_ && i < n_; ++i) {
       const int64_t whole = PacketAt<N>(i);
       for (int64_t c = 0; c < whole; ++c) {
-        a_[i][c] = Select(Re(flags_[0][c]) != V(), a_[i][c], Packet());
+        a_[i][c] = Select(loose_[c] != V(), a_[i][c], Packet());
       }
       for (int64_t j = whole * kColumnsPerPacket<N>; j < i; ++j) {
         SetEntry(a_[i], j, Select(Loose(j), GetEntry<N>(a_[i], j), N()));
@@ -151,8 +150,8 @@ class RUpdateDerivative {
     return matrix.Rows(j + 1, n_ - j - 1);
   }
   JAXHEAP_INLINE N Signed(N x) const { return p_.downdate ? Negative(x) : x; }
-  JAXHEAP_INLINE Mask<R> Loose(int64_t j) const { return Re(GetEntry<N>(flags_[0], j)) != R(); }
-  JAXHEAP_INLINE Mask<R> Skipped(int64_t j) const { return Re(GetEntry<N>(flags_[1], j)) != R(); }
+  JAXHEAP_INLINE Mask<R> Loose(int64_t j) const { return GetEntry<R>(loose_, j) != R(); }
+  JAXHEAP_INLINE Mask<R> Skipped(int64_t j) const { return GetEntry<R>(skip_, j) != R(); }
   JAXHEAP_INLINE R Pivot(int64_t j) const { return Re(GetEntry<N>(result_[j], j)); }
   JAXHEAP_INLINE N PhaseOf(int64_t j) const { return GetEntry<N>(rotations_[j], 0); }
   JAXHEAP_INLINE RealPivotRotation<N> RotationAt(int64_t j, int64_t i) const {
@@ -160,10 +159,10 @@ class RUpdateDerivative {
   }
 
   const RUpdateDerivativeProblem<E> p_;
-
   const int64_t n_, width_;
   int64_t plain_ = 0;  // the leading columns in which no tangent leaves the triangle
-  Matrix<Packet> r_, rows_, result_, rotations_, flags_, a_, b_;
+  Matrix<Packet> r_, rows_, result_, rotations_, a_, b_;
+  V *loose_, *skip_;  // rows of flags
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

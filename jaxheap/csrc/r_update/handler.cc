@@ -18,14 +18,14 @@ RUpdateDerivativeProblem<E> PoseDerivative(const TypedCall<E>& call) {
           .rows = call.Input(1, k, n),
           .result = call.Input(2, n, n),
           .rotations = call.Input(3, n, 2 * k + 1),
-          .loose = call.Input(4, 1, n),
-          .skip = call.Input(5, 1, n)};
+          .loose = call.IntegerInput(4, n),
+          .skip = call.IntegerInput(5, n)};
 }
 
 }  // namespace
 
 // (r, rows) -> result, and the rotations if `record`
-JAXHEAP_HANDLER(absorb) {
+JAXHEAP_HANDLER(r_update) {
   const bool record = call.Flag("record");
   call.RequireCounts(2, 1 + record);
   const int64_t n = call.Columns(0), k = call.Rows(1);
@@ -40,7 +40,7 @@ JAXHEAP_HANDLER(absorb) {
 }
 
 // (…, r_dot, rows_dot) -> result_dot
-JAXHEAP_HANDLER(absorb_pushforward) {
+JAXHEAP_HANDLER(r_update_pushforward) {
   call.RequireCounts(8, 1);
   auto p = PoseDerivative(call);
   p.r_dot = call.Input(6, p.n, p.n), p.rows_dot = call.Input(7, p.k, p.n);
@@ -49,7 +49,7 @@ JAXHEAP_HANDLER(absorb_pushforward) {
 }
 
 // (…, result_bar) -> (r_bar, rows_bar)
-JAXHEAP_HANDLER(absorb_pullback) {
+JAXHEAP_HANDLER(r_update_pullback) {
   call.RequireCounts(7, 2);
   auto p = PoseDerivative(call);
   p.result_bar = call.Input(6, p.n, p.n);

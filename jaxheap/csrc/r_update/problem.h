@@ -23,8 +23,8 @@ struct RUpdateDerivativeProblem {
   int64_t batch, n, k;
   bool downdate;
   const E *r, *rows, *result, *rotations;
-  const E* loose;  // 1 × n: the columns of R whose tangent counts below the diagonal
-  const E* skip;   // 1 × n: the columns of the result whose tangent stays there
+  const int32_t* loose;  // 1 × n: the columns of R whose tangent counts below the diagonal
+  const int32_t* skip;   // 1 × n: the columns of the result whose tangent stays there
   const E *r_dot = nullptr, *rows_dot = nullptr;  // The pushforward reads these,
   E* result_dot = nullptr;                        // and writes this.
   const E* result_bar = nullptr;                  // The pullback reads this,

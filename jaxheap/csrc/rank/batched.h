@@ -105,8 +105,8 @@ class BatchedRankDeficient {
 
   void Run(Group group, const Pool&) {
     LoadGroup(p_.r, group, r_);
-    Packet result = Select(test_.Run(r_, p_.rows, lower_, r_), One<Packet>(), Packet());
-    StoreGroup(Matrix<Packet>{&result, 1, 1, 1}, group, p_.result);
+    const Bits<V> flag = test_.Run(r_, p_.rows, lower_, r_) & 1;
+    StoreIntegers(&flag, 1, group, p_.result);
   }
 
  private:

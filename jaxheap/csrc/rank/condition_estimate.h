@@ -1,4 +1,5 @@
-// A condition estimate in O(n²), for the derivatives of updates. _ops/rank.py explains it.
+// A condition estimate in O(n²), for the derivatives of updates. _ops/update/condition.py explains
+// it.
 #pragma once
 
 #include "layout/rows.h"
@@ -15,7 +16,7 @@ class ConditionEstimate {
       : p_(problem),
         r_(TakeRows<N>(arena, p_.n, p_.n)),
         sums_(TakeRows<N>(arena, kProbes, p_.n)),
-        flags_(TakeRows<N>(arena, 1, p_.n)),
+        flags_(arena.Take<Bits<R>>(p_.n)),
         scales_(arena.Take<V>(r_.width)),
         norms2_(arena.Take<V>(r_.width)) {}
 
@@ -32,7 +33,7 @@ class ConditionEstimate {
       N pivot = GetEntry<N>(r_[j], j);
       const Mask<R> dependent = Abs2(pivot) <= bound * (norm2 + spread / kProbes);
       flagged = p_.onwards ? flagged | dependent : dependent;
-      SetEntry(flags_[0], j, Select(flagged, One<N>(), N()));
+      flags_[j] = flagged & 1;
       N inverse = Select(dependent, N(), Inverse(pivot));
       const R length = Sqrt(norm2);
       for (int i = 0; i < kProbes; ++i) {
@@ -41,7 +42,7 @@ class ConditionEstimate {
         AddRow(z, r_[j], sums_[i], PacketAt<N>(j + 1), r_.width);
       }
     }
-    StoreRows<N>(flags_, p_.n, group, p_.flags);
+    StoreIntegers(flags_, p_.n, group, p_.flags);
   }
 
  private:
@@ -72,7 +73,8 @@ class ConditionEstimate {
   }
 
   const DependentColumnsProblem<E> p_;
-  const Matrix<Packet> r_, sums_, flags_;
+  const Matrix<Packet> r_, sums_;
+  Bits<R>* const flags_;
   V *const scales_, *const norms2_;
 };
 

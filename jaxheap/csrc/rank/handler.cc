@@ -6,7 +6,7 @@
 namespace jaxheap {
 
 // r -> 1 or 0
-JAXHEAP_HANDLER(singular) {
+JAXHEAP_HANDLER(rank_deficient) {
   const int64_t rows = call.Integer("rows");
   call.RequireCounts(1, 1);
   const int64_t k = call.Rows(0);
@@ -15,11 +15,11 @@ JAXHEAP_HANDLER(singular) {
                                    .k = k,
                                    .rows = rows,
                                    .r = call.Input(0, k, k),
-                                   .result = call.Output(0, 1, 1)});
+                                   .result = call.IntegerOutput(0, 1)});
 }
 
 // r -> flags
-JAXHEAP_HANDLER(dependence) {
+JAXHEAP_HANDLER(dependent_columns) {
   call.RequireCounts(1, 1);
   const int64_t n = call.Columns(0);
   call.Run(DependentColumnsProblem<E>{.batch = call.Batch(),
@@ -27,7 +27,7 @@ JAXHEAP_HANDLER(dependence) {
                                       .tolerance = call.Number("tolerance"),
                                       .onwards = call.Flag("onwards"),
                                       .r = call.Input(0, n, n),
-                                      .flags = call.Output(0, 1, n)});
+                                      .flags = call.IntegerOutput(0, n)});
 }
 
 }  // namespace jaxheap

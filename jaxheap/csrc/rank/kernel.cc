@@ -10,7 +10,7 @@ void RankDeficient(const RankDeficientProblem<E>& p, const Pool& pool) {
   assert(0 < p.k && p.k <= p.rows);
   InBestLayout<BatchedRankDeficient>(
       p, pool, RankCost<E>(p.k), [&](int64_t i, const Pool& threads) {
-        p.result[i] = FromReal<E>(LacksFullRank(MatrixIn(p.r, i, p.k, p.k), p.k, p.rows, threads));
+        p.result[i] = LacksFullRank(MatrixIn(p.r, i, p.k, p.k), p.k, p.rows, threads);
       });
 }
 

@@ -9,8 +9,8 @@ namespace jaxheap {
 template <class E>
 struct RankDeficientProblem {
   int64_t batch, k, rows;
-  const E* r;  // k × k
-  E* result;   // 1 × 1: one or zero
+  const E* r;       // k × k
+  int32_t* result;  // 1 × 1: one or zero
 };
 
 // Which columns of R seem to lie within `tolerance` of the span of the others before them.
@@ -18,9 +18,9 @@ template <class E>
 struct DependentColumnsProblem {
   int64_t batch, n;
   double tolerance;
-  bool onwards;  // whether to flag all columns from the first such one
-  const E* r;    // n × n
-  E* flags;      // 1 × n: ones and zeros
+  bool onwards;    // whether to flag all columns from the first such one
+  const E* r;      // n × n
+  int32_t* flags;  // 1 × n: ones and zeros
 };
 
 }  // namespace jaxheap

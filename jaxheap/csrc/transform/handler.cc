@@ -8,7 +8,7 @@ namespace jaxheap {
 
 // (parameters, z) -> y, (parameters, z, dz, dparameters) -> dy,
 // or (parameters, y, y_bar) -> (z_bar, parameters_bar).
-JAXHEAP_HANDLER(transform) {
+JAXHEAP_HANDLER(heap_transform) {
   const Rule rule = RuleOf(call, true);
   const bool value = rule == Rule::kValue, push = rule == Rule::kPushforward;
   call.RequireCounts(value ? 2 : push ? 4 : 3, value || push ? 1 : 2);
@@ -33,7 +33,7 @@ JAXHEAP_HANDLER(transform) {
 }
 
 // x -> angles, (x, dx) -> dangles, or (x, angles_bar) -> x_bar.
-JAXHEAP_HANDLER(angles) {
+JAXHEAP_HANDLER(heap_angles) {
   const Rule rule = RuleOf(call, true);
   const bool value = rule == Rule::kValue, pull = rule == Rule::kPullback;
   call.RequireCounts(value ? 1 : 2, 1);

@@ -1,4 +1,4 @@
-// Sorting the rows by size, and storing permutations.
+// Sorting the rows by size, which makes pivoted_qr stable row by row.
 #pragma once
 
 #include "layout/matrix.h"
@@ -26,29 +26,13 @@ Mask<RealOf<N>> ClassifyRows(View<const N> a, int64_t m, int64_t n, Bits<RealOf<
 
 // The stable order of the classes, which lie `pitch` apart.
 template <class T>
-void SortRows(const Bits<T>* classes, int64_t pitch, int64_t m, int64_t* permutation) {
+void SortRows(const Bits<T>* classes, int64_t pitch, int64_t m, int32_t* permutation) {
   int64_t starts[(2 * kLargestExponent<T> >> kBinadeBits) + 3], last = 0;
   for (int64_t i = 0; i < m; ++i) last = Max<int64_t>(last, classes[i * pitch]);
   for (int64_t c = 0; c <= last + 1; ++c) starts[c] = 0;
   for (int64_t i = 0; i < m; ++i) ++starts[classes[i * pitch] + 1];
   for (int64_t c = 0; c < last; ++c) starts[c + 1] += starts[c];
   for (int64_t i = 0; i < m; ++i) permutation[starts[classes[i * pitch]]++] = i;
-}
-
-// Stores order(0), order(1), … for matrix `index` of a batch.
-template <class E, class Order>
-JAXHEAP_INLINE void StorePermutation(E* buffer, int64_t index, int64_t size,
-                                     const Order& permutation) {
-  E* digits = buffer + 2 * size * index;
-  if (size <= kIndexBase) {
-    for (int64_t i = 0; i < size; ++i)
-      digits[i] = E(), digits[size + i] = FromReal<E>(permutation(i));
-    return;
-  }
-  for (int64_t i = 0; i < size; ++i) {
-    digits[i] = FromReal<E>(permutation(i) / kIndexBase);
-    digits[size + i] = FromReal<E>(permutation(i) % kIndexBase);
-  }
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA
