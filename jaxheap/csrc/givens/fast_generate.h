@@ -7,9 +7,22 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
+// A fast Givens rotation: (x, y) becomes (x + gather·y, y − spread·x).
 template <class N>
 struct Step {
   N gather, spread;
+
+  template <class Packet>
+  JAXHEAP_INLINE Step<Packet> Spread() const {
+    return {Broadcast<Packet>(gather), Broadcast<Packet>(spread)};
+  }
+  // That, or its adjoint. A compensated sum passes its low part as x, and all of itself as `whole`.
+  template <bool kAdjoint = false>
+  JAXHEAP_INLINE void Apply(N& x, N whole, N& y) const {
+    N entry = y;
+    y = MulAdd<!kAdjoint, kAdjoint>(kAdjoint ? gather : spread, whole, entry);
+    x = MulAdd<kAdjoint, kAdjoint>(kAdjoint ? spread : gather, entry, x);
+  }
 };
 
 // A column of a matrix of packets, whose entries are of type N.

@@ -8,25 +8,6 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// factor·x and factor·x + sum, for a factor that is real or a packet.
-template <class Factor, class Packet>
-JAXHEAP_INLINE Packet Scaled(Factor factor, Packet x) {
-  if constexpr (kIsComplex<Factor>) {
-    return Mul(factor, x);
-  } else {
-    return Times(x, factor);
-  }
-}
-template <bool kNegate = false, bool kConjugate = false, class Factor, class Packet>
-JAXHEAP_INLINE Packet AddScaled(Factor factor, Packet x, Packet sum) {
-  if constexpr (kIsComplex<Factor>) {
-    return MulAdd<kNegate, kConjugate>(factor, x, sum);
-  } else {
-    return PartByPart([&](auto a, auto b) JAXHEAP_LAMBDA { return Fma<kNegate>(factor, a, b); }, x,
-                      sum);
-  }
-}
-
 // A coefficient of row j: the phase of a leaf is folded into the step that first touches it.
 template <bool kLeaf, class N, class V>
 JAXHEAP_INLINE auto WithPhase(V x, SplitArray<N> phase, int64_t j) {
@@ -49,11 +30,11 @@ JAXHEAP_INLINE auto StepOn(const PhaseFactoredStage<N>& stage, int64_t i, int64_
   return [=](Packet& first, Packet& second) JAXHEAP_LAMBDA {
     Packet x = first, y = second;
     if constexpr (kUndo) {
-      first = AddScaled<true, true>(ji, y, Scaled(Conj(ii), x));
-      second = AddScaled<false, true>(ij, x, Scaled(Conj(jj), y));
+      first = MulAdd<true, true>(ji, y, Mul(Conj(ii), x));
+      second = MulAdd<false, true>(ij, x, Mul(Conj(jj), y));
     } else {
-      first = AddScaled(ij, y, Scaled(ii, x));
-      second = AddScaled<true>(ji, x, Scaled(jj, y));
+      first = MulAdd(ij, y, Mul(ii, x));
+      second = MulAdd<true>(ji, x, Mul(jj, y));
     }
   };
 }
@@ -168,11 +149,11 @@ JAXHEAP_NOINLINE void RotateChain(const PhaseFactoredStage<N>& stage,
       for (int64_t w = 0; w < packets.width; ++w) {
         Packet y = from[w], heap = Plus(high[w], low[w]), rest = remember(w);
         if constexpr (kUndo) {
-          low[w] = AddScaled(slip, heap, AddScaled(spread, y, rest));
-          to[w] = AddScaled(Conj(gather), heap, Scaled(Conj(stay), y));
+          low[w] = MulAdd(slip, heap, MulAdd(spread, y, rest));
+          to[w] = MulAdd(Conj(gather), heap, Mul(Conj(stay), y));
         } else {
-          low[w] = AddScaled(slip, heap, AddScaled(gather, y, rest));
-          to[w] = AddScaled(spread, heap, Scaled(stay, y));
+          low[w] = MulAdd(slip, heap, MulAdd(gather, y, rest));
+          to[w] = MulAdd(spread, heap, Mul(stay, y));
         }
       }
     };

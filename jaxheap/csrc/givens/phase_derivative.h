@@ -33,8 +33,7 @@ struct Pair {
     return {values.Rows(first, count), tangents.Rows(first, count)};
   }
   JAXHEAP_INLINE Pair From(int64_t packet) const {
-    return {values.Packets(packet, values.width - packet),
-            tangents.Packets(packet, values.width - packet)};
+    return {values.From(packet), tangents.From(packet)};
   }
 };
 
@@ -92,8 +91,8 @@ JAXHEAP_NOINLINE void RotatePairOnLeg(const PhaseFactoredStage<N>* stage, const 
       if (leg.second_leaf) phase(j, e, ge, ij, jj);
     };
     auto rotate = [&](Packet& x, Packet& y) JAXHEAP_LAMBDA {
-      Packet first = AddScaled(kUndo ? ji : ij, y, Times(x, ii));
-      y = AddScaled(kUndo ? ij : ji, x, Times(y, jj)), x = first;
+      Packet first = MulAdd(kUndo ? ji : ij, y, Times(x, ii));
+      y = MulAdd(kUndo ? ij : ji, x, Times(y, jj)), x = first;
     };
     if (!kUndo || !kIsComplex<N>) phases();
     StepTangent<Packet> tangent = StepTangent<Packet>();
@@ -193,7 +192,7 @@ JAXHEAP_NOINLINE void PullGenerator(const PhaseFactoredStage<N>& stage, char kin
         pivot = kind == 'G' ? cotangent.heap - cotangent.rest + gp.im * r : -cotangent.rest;
       gp.im = r == R() ? gp.im : (cotangent.rest - cotangent.heap) / r;
     }
-    Rotation<N, R>{stage.cosine[j], FromReal<N>(stage.sine[j])}.Undo(gp, gq);
+    Rotation<N, R>{stage.cosine[j], FromReal<N>(stage.sine[j])}.Adjoint().Apply(gp, gq);
     if constexpr (kIsComplex<N>) gp.im += DivideOrZero(pivot, stage.cosine[j] * r);
     g[i] = gp, g[j] = gq;
   });

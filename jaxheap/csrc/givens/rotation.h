@@ -28,29 +28,14 @@ struct Rotation {
 
   // (x, y) becomes (c̄·x + s̄·y, c·y − s·x).
   JAXHEAP_INLINE void Apply(N& x, N& y) const {
-    N heap = MulAdd<false, true>(sine, y, ByCosine<true>(x));
-    y = MulAdd<true>(sine, x, ByCosine<false>(y));
+    N heap = MulAdd<false, true>(sine, y, Mul(Conj(cosine), x));
+    y = MulAdd<true>(sine, x, Mul(cosine, y));
     x = heap;
   }
-
-  // The inverse of Apply: (x, y) becomes (c·x − s̄·y, c̄·y + s·x).
-  JAXHEAP_INLINE void Undo(N& x, N& y) const {
-    N first = MulAdd<true, true>(sine, y, ByCosine<false>(x));
-    y = MulAdd(sine, x, ByCosine<true>(y));
-    x = first;
-  }
-
- private:
-  template <bool kConjugate>
-  JAXHEAP_INLINE N ByCosine(N x) const {
-    if constexpr (kIsComplex<C>) {
-      return {Fma<!kConjugate>(cosine.im, x.im, cosine.re * x.re),
-              Fma<kConjugate>(cosine.im, x.re, cosine.re * x.im)};
-    } else {
-      return Times(x, cosine);
-    }
-  }
 };
+
+template <class N>
+using RealPivotRotation = Rotation<N, RealOf<N>>;
 
 // The lanes in which a sum of squares may have overflowed, or lost a term that mattered.
 template <class R>
@@ -59,8 +44,8 @@ JAXHEAP_INLINE Mask<R> OutOfRange(R norm2) {
   return (norm2 < PowerOfTwo<R, -kLimit>()) | (norm2 > PowerOfTwo<R, kLargestExponent<R>>());
 }
 
-// GenerateRotation, with the pair rescaled in the `unsafe` lanes. The others come out bit for bit
-// as they would have, so that a result never depends on its neighbours.
+// GenerateRotation, with the pair rescaled in the `unsafe` lanes.  Callers keep their own result in
+// the others, so that it never depends on its neighbours.
 template <class C, class N>
 JAXHEAP_NOINLINE void GenerateRescaled(C p, N q, Mask<RealOf<N>> unsafe, Rotation<N, C>& rotation,
                                        RealOf<N>& norm) {
@@ -74,31 +59,36 @@ JAXHEAP_NOINLINE void GenerateRescaled(C p, N q, Mask<RealOf<N>> unsafe, Rotatio
   norm = r * scale.unit;
 }
 
-// The rotation that sends (p, q) to (norm, 0), for any finite pair. It divides where it could
-// multiply by 1/r, so that a real pair with a zero in it gives exact zeros and ones.
-template <class C, class N>
-JAXHEAP_INLINE Rotation<N, C> GenerateRotation(C p, N q, RealOf<N>& norm) {
-  const RealOf<N> norm2 = Abs2(p) + Abs2(q);
-  if (__builtin_expect(Any(OutOfRange(norm2)), false)) {
-    Rotation<N, C> rotation;
-    RealOf<N> length;  // apart from `norm`, which may then stay in a register
-    GenerateRescaled(p, q, OutOfRange(norm2), rotation, length);
-    norm = length;
-    return rotation;
-  }
+// The rotation that sends (p, q) to (norm, 0), for any finite pair. `norm2` is |p|² before and
+// norm² after, so that a chain of rotations need not wait for its roots. It divides where it could
+// multiply by 1/r: p·(1/p) is often below 1 and never above, and R would drift. A real pair with a
+// zero in it also gives exact zeros and ones then.
+template <class C, class N, class R = RealOf<N>>
+JAXHEAP_INLINE Rotation<N, C> GenerateRotation(C p, N q, R& norm2, R& norm) {
+  norm2 += Abs2(q);
   norm = Sqrt(norm2);
-  return {Over(p, norm), Over(q, norm)};
+  Rotation<N, C> rotation{Over(p, norm), std::is_same_v<C, N> ? Over(q, norm) : Times(q, 1 / norm)};
+  if (const Mask<R> unsafe = OutOfRange(norm2); __builtin_expect(Any(unsafe), false)) {
+    Rotation<N, C> safe;
+    R length;  // apart from `norm`, which may then stay in a register
+    GenerateRescaled(p, q, unsafe, safe, length);
+    rotation = {Select(unsafe, safe.cosine, rotation.cosine),
+                Select(unsafe, safe.sine, rotation.sine)};
+    norm = unsafe ? length : norm;
+    norm2 = unsafe ? length * length : norm2;
+  }
+  return rotation;
 }
 
-// Rotates `width` packets of two rows, or undoes that. The rotation is of packets, or of one
+// Rotates `width` packets of two rows. The rotation is of packets, or of one
 // number.
-template <bool kUndo = false, class N, class C, class Packet>
+template <class N, class C, class Packet>
 JAXHEAP_INLINE void RotateRows(Rotation<N, C> rotation, Packet* first, Packet* second,
                                int64_t width) {
   auto spread = rotation.template Spread<Packet>();
   for (int64_t c = 0; c < width; ++c) {
     Packet x = first[c], y = second[c];
-    kUndo ? spread.Undo(x, y) : spread.Apply(x, y);
+    spread.Apply(x, y);
     first[c] = x;
     second[c] = y;
   }

@@ -19,6 +19,7 @@ struct Matrix {
   JAXHEAP_INLINE Matrix Packets(int64_t first, int64_t count) const {
     return {data + first, rows, count, stride};
   }
+  JAXHEAP_INLINE Matrix From(int64_t packet) const { return Packets(packet, width - packet); }
   template <class Function>
   JAXHEAP_INLINE void Update(const Function& function) const {
     for (int64_t i = 0; i < rows; ++i) {
@@ -52,6 +53,11 @@ struct View {
   JAXHEAP_INLINE View From(int64_t i, int64_t j) const { return {&(*this)(i, j), down, across}; }
   JAXHEAP_INLINE View Transposed() const { return {data, across, down}; }
 };
+
+template <class Item>
+JAXHEAP_INLINE void CopyRows(View<const Item> from, View<Item> to, int64_t rows, int64_t columns) {
+  for (int64_t i = 0; i < rows; ++i) std::memcpy(&to(i, 0), &from(i, 0), columns * sizeof(Item));
+}
 
 // A row-major matrix with uninitialised memory of its own.
 template <class Item>

@@ -102,7 +102,7 @@ void LoadColumns(const E* from, int64_t pitch, int64_t columns, Matrix<PacketOf<
   for (; panel.width > kMostPackets;
        from += kMostPackets * kSide, columns -= kMostPackets * kSide) {
     LoadColumns(from, pitch, kMostPackets * kSide, panel.Packets(0, kMostPackets));
-    panel = panel.Packets(kMostPackets, panel.width - kMostPackets);
+    panel = panel.From(kMostPackets);
   }
   const int64_t whole = columns / kSide;
   if (pitch == kSide && columns == kSide && panel.width == 1) {
@@ -134,7 +134,7 @@ void StoreColumns(Matrix<PacketOf<E>> panel, int64_t columns, E* to, int64_t pit
   constexpr int kSide = kLanes<RealOf<E>>;
   for (; panel.width > kMostPackets; to += kMostPackets * kSide, columns -= kMostPackets * kSide) {
     StoreColumns(panel.Packets(0, kMostPackets), kMostPackets * kSide, to, pitch);
-    panel = panel.Packets(kMostPackets, panel.width - kMostPackets);
+    panel = panel.From(kMostPackets);
   }
   const int64_t whole = columns / kSide;
   if (pitch == kSide && columns == kSide) {

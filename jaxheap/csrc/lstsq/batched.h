@@ -53,7 +53,7 @@ class BatchedLstsq {
   JAXHEAP_INLINE void Trsm(Matrix<Packet> r, Matrix<Packet> y, bool adjoint) const {
     TrsmInLanes(r, y, adjoint, reciprocals_);
     if (!Any(singular_)) return;
-    Packet nan = FromReal<Packet>(Splat<V>(std::numeric_limits<double>::quiet_NaN()));
+    Packet nan = NotANumber<Packet>();
     y.Update([&](Packet entry) JAXHEAP_LAMBDA { return Select(singular_, nan, entry); });
   }
 

@@ -1,4 +1,4 @@
-// Equilibrating a square system's rows, as equilibrate_rows in _ops/solve/state.py does.
+// Equilibrating a square system's rows, as _row_equilibration in _ops/solve/state.py does.
 #pragma once
 
 #include "layout/matrix.h"

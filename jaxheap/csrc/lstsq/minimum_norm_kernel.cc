@@ -113,9 +113,7 @@ class Piece {
                                           .result = solved.data},
                 pool);
     std::memset(z.data, 0, count_ * n_ * columns_ * sizeof(E));
-    for (int64_t index = 0; index < count_; ++index) {
-      std::memcpy(&z(index * n_, 0), &solved(index * k_, 0), k_ * columns_ * sizeof(E));
-    }
+    CopyRows<E>({solved.data, k_ * columns_, 1}, {z.data, n_ * columns_, 1}, count_, k_ * columns_);
     RunOn<kIsa>(ApplyQProblem<E>{.batch = count_,
                                  .m = n_,
                                  .k = k_,
@@ -137,11 +135,12 @@ class Piece {
         const E* row = &r_(index * k_ + i, 0);
         for (int64_t j = i; j < n_; ++j) finite &= Abs2(Minus(row[j], row[j])) == 0;
       }
-      const E nan = FromReal<E>(std::numeric_limits<RealOf<E>>::quiet_NaN());
+
       E* x = p_.result + (first_ + index) * n_ * columns_;
       for (int64_t i = 0; i < n_; ++i) {
         E* row = x + permutation_(index, deficient ? Flip(i, rank) : i) * columns_;
-        for (int64_t j = 0; j < columns_; ++j) row[j] = finite ? y(index * n_ + i, j) : nan;
+        for (int64_t j = 0; j < columns_; ++j)
+          row[j] = finite ? y(index * n_ + i, j) : NotANumber<E>();
       }
     }
   }

@@ -1,6 +1,8 @@
 // Solving one larger system. The stages of A take [A B] to [R QᴴB], and are then forgotten.
 #pragma once
 
+#include <algorithm>
+
 #include "lstsq/equilibration.h"
 #include "lstsq/problem.h"
 #include "qr/common.h"
@@ -38,12 +40,10 @@ class SingleLstsq {
       Eliminate(0, m_, pool);
     }
     if (LacksFullRank<E>(r_, n_, m_, pool)) {
-      const E nan = FromReal<E>(std::numeric_limits<T>::quiet_NaN());
-      for (int64_t i = 0; i < n_ * columns_; ++i) x_[i] = nan;
+      std::fill_n(x_, n_ * columns_, NotANumber<E>());
       return;
     }
-    for (int64_t i = 0; i < n_; ++i)
-      std::memcpy(x_ + i * columns_, &r_(i, n_), columns_ * sizeof(E));
+    CopyRows<E>(r_.From(0, n_), {x_, columns_, 1}, n_, columns_);
     SingleTrsm<E>(r_.data, width_, n_, false).Run(x_, x_, columns_, pool);
   }
 
@@ -69,7 +69,7 @@ class SingleLstsq {
     if (rescales) EquilibrateRows<E>(a_, n_, Array<Bits<T>>(4, n_).data, scales.data);
 
     OwnedStages<E> stages(rows, n_);
-    SharedProgress progress;
+    alignas(64) std::atomic<int64_t> ready{0};
     const Panels<E> panels(rows, width_);
     const size_t bytes = panels.Packets() * sizeof(Packet);
     ParallelFor(pool, panels.count, bytes, [&](int64_t task, char* scratch) {
@@ -79,7 +79,7 @@ class SingleLstsq {
       for (int64_t i = 0; rescales && i < m_; ++i) {
         ScaleRows(panel.Rows(i, 1), Splat<Vector<T>>(scales(0, i)));
       }
-      EliminatePanel<E>(stages, panel, nullptr, n_, progress, {nullptr, 0, 0});
+      EliminatePanel<E>(stages, panel, nullptr, n_, &ready, {nullptr, 0, 0});
       StoreColumns(panel.Rows(0, n_), panel.end - panel.first, &r_(0, panel.first), width_);
     });
   }

@@ -139,12 +139,6 @@ class PivotedElimination {
     return reinterpret_cast<R*>(&(norms_[j / kColumns].*field))[j % kColumns];
   }
 
-  static JAXHEAP_INLINE V Largest(Matrix<Packet> packets, int64_t top) {
-    V largest = V();
-    for (int64_t j = top; j < packets.rows; ++j) largest = Max(largest, Magnitude(*packets[j]));
-    return largest;
-  }
-
   JAXHEAP_INLINE V Length(Matrix<Packet> packets, int64_t top, V scale) {
     const R* weights = stages_.weights();
     V high = V(), low = V();
@@ -160,7 +154,9 @@ class PivotedElimination {
     norms.key = Sqrt(norms.share) * norms.length * norms.unit;
     const Mask<V> worn = ~(norms.share >= PowerOfTwo<V, -6>());
     if (!Any(worn)) return;
-    const Scale<V> scale = ScaleOf(Largest(packets, k + 1));
+    V largest;
+    FindLargest<1>(packets.Rows(k + 1, packets.rows - k - 1), &largest);
+    const Scale<V> scale = ScaleOf(largest);
     norms.Renew(worn, Length(packets, k + 1, scale.inverse) * scale.unit);
   }
 

@@ -31,11 +31,7 @@ JAXHEAP_INLINE Mask<V> NarrowStage(Packet* data, int64_t stride, int64_t k, char
     row += stride;
     Step<Packet> step = *steps++ = givens.template Next<kCompensated>(row[0], *weight, *weight);
     JAXHEAP_UNROLL
-    for (int c = 1; c < kWidth; ++c) {
-      Packet w = row[c];
-      row[c] = MulAdd<true>(step.spread, whole(c), w);
-      sums[c] = MulAdd(step.gather, w, sums[c]);
-    }
+    for (int c = 1; c < kWidth; ++c) step.Apply(sums[c], whole(c), row[c]);
   }
 
   const V norm = givens.Norm();
@@ -62,11 +58,7 @@ JAXHEAP_INLINE void NarrowAdjoint(Packet* data, int64_t stride, int64_t k,
     Step<Packet> step = *--steps;
     row[0] = MulAdd<false, true>(step.gather, sums[0], Packet());
     JAXHEAP_UNROLL
-    for (int c = 1; c < kWidth; ++c) {
-      Packet v = row[c];
-      row[c] = MulAdd<false, true>(step.gather, sums[c], v);
-      sums[c] = MulAdd<true, true>(step.spread, v, sums[c]);
-    }
+    for (int c = 1; c < kWidth; ++c) step.template Apply<true>(sums[c], sums[c], row[c]);
   }
   Packet open = Conj(stages[k].open);
   JAXHEAP_UNROLL
@@ -128,12 +120,6 @@ JAXHEAP_NOINLINE void FormTiny(Packet* data, const Stages<Packet>& stages) {
   });
 }
 
-// One thread does all the panels in order, so the stages of earlier panels are always there.
-struct InOrder {
-  int64_t Await(int64_t, int64_t most) const { return most; }
-  void Finish(int64_t) const {}
-};
-
 // Whether NarrowAdjoint can run these stages.
 template <class Packet>
 JAXHEAP_INLINE bool ArePlain(const Stages<Packet>& stages, int64_t begin, int64_t end) {
@@ -168,9 +154,8 @@ JAXHEAP_NOINLINE bool EliminatePanels(const Matrix<Packet>& a, int64_t r_rows, c
   };
   const View<Packet> kept(generators.rows ? generators.data : nullptr, generators.stride, 1);
   auto eliminate = [&](Panel<Packet> panel) JAXHEAP_LAMBDA {
-    InOrder progress;
     if (panel.first > 0 && Any(unsafe)) return;
-    EliminatePanel(stages, panel, kinds, r_rows, progress, kept, shortcut);
+    EliminatePanel(stages, panel, kinds, r_rows, nullptr, kept, shortcut);
   };
   ForEachPanel(a, eliminate, PanelWidth(a.width));
   return !Any(unsafe);

@@ -124,13 +124,11 @@ class TiledQr {
     for (int i = 0; i < kRows; ++i) {
       const int r = kAdjoint ? kRows - 1 - i : i;
       Step<Packet> step = step_of(r);
-      Packet in = kAdjoint ? step.spread : step.gather, out = kAdjoint ? step.gather : step.spread;
+
       JAXHEAP_UNROLL
       for (int c = kFirst; c < kColumns; ++c) {
-        Packet entry = tile[r][c];
-        tile[r][c] =
-            MulAdd<!kAdjoint, kAdjoint>(out, kSplit ? Plus(highs[c], sums[c]) : sums[c], entry);
-        sums[c] = MulAdd<kAdjoint, kAdjoint>(in, entry, sums[c]);
+        step.template Apply<kAdjoint>(sums[c], kSplit ? Plus(highs[c], sums[c]) : sums[c],
+                                      tile[r][c]);
       }
     }
     JAXHEAP_UNROLL

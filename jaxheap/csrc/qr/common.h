@@ -35,12 +35,12 @@ JAXHEAP_INLINE void KeepGenerator(const Stages<N>& stages, int64_t k, Column<N> 
 }
 
 // Takes a panel of A to the same panel of R, in its first `r_rows` rows, and generates its stages.
-// `progress` is told of finished stages, and asked for those of earlier panels.
+// `ready` counts the finished stages, or is null if one thread takes all the panels in order.
 // The generators go to `kept`, if that has data. shortcut(k, kind, packets) may
 // do stage k itself, on the packets from its column on, and then returns true.
-template <class N, class Packet, class Progress, class Shortcut = NoShortcut>
+template <class N, class Packet, class Shortcut = NoShortcut>
 JAXHEAP_INLINE void EliminatePanel(Stages<N>& stages, Panel<Packet> panel, const char* kinds,
-                                   int64_t r_rows, Progress& progress, View<N> kept,
+                                   int64_t r_rows, std::atomic<int64_t>* ready, View<N> kept,
                                    const Shortcut& shortcut = {}) {
   constexpr int64_t kColumns = kColumnsPerPacket<N>;
   assert(panel.width <= kWidestPanel);
@@ -49,25 +49,24 @@ JAXHEAP_INLINE void EliminatePanel(Stages<N>& stages, Panel<Packet> panel, const
   const bool scaled = EquilibrateColumns(packets, ScaleTo::kHeadroomIfNeeded, units, inverses);
   const int64_t begin = Min(panel.first, stages.count()), end = Min(panel.end, stages.count());
   for (int64_t done = 0; done < begin;) {
-    const int64_t ready = progress.Await(done + 1, begin);
-    ApplyStages<false>(stages, done, ready, packets);
-    done = ready;
+    const int64_t known = ready ? Min(WaitFor(*ready, done + 1), begin) : begin;
+    ApplyStages<false>(stages, done, known, packets);
+    done = known;
   }
   for (int64_t k = begin; k < end; ++k) {
     const int64_t own = k - panel.first;
     const Column<N> column{packets.data, packets.stride, own};
     KeepGenerator(stages, k, column, kept);
     const char kind = kinds ? kinds[k] : 'M';
-    if (shortcut(k, kind, packets.Packets(own / kColumns, packets.width - own / kColumns)))
-      continue;
+    if (shortcut(k, kind, packets.From(own / kColumns))) continue;
     N diagonal = stages.Generate(k, kind, column);
     if (k + 1 < panel.end) {
       const int64_t next = (own + 1) / kColumns;
-      ApplyOneStage<false>(stages, k, packets.Packets(next, packets.width - next));
+      ApplyOneStage<false>(stages, k, packets.From(next));
     }
     SetEntry(packets[k], own, diagonal);
   }
-  if (begin < end) progress.Finish(end);
+  if (ready && begin < end) ready->store(end, std::memory_order_release);
 
   if (scaled) ScaleColumns(packets.Rows(0, end), units);
   for (int64_t i = begin; i < end; ++i) {
@@ -97,9 +96,9 @@ JAXHEAP_INLINE void FormPanel(const Stages<N>& stages, Panel<Packet> panel) {
     const int64_t end = Min(Min(first + kColumns, panel.end), count);
     if (first >= end) continue;
     if constexpr (kColumns == 1) {
-      ApplyOneStage<true>(stages, first, packets.Packets(c, packets.width - c));
+      ApplyOneStage<true>(stages, first, packets.From(c));
     } else {
-      ApplyStages<true>(stages, first, end, packets.Packets(c, packets.width - c));
+      ApplyStages<true>(stages, first, end, packets.From(c));
     }
   }
   if (panel.first > 0) ApplyStages<true>(stages, 0, Min(panel.first, count), packets);

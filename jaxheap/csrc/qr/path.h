@@ -61,7 +61,7 @@ JAXHEAP_INLINE void FormQ(const PhaseFactoredStages<N>& stages, Panel<Packet> pa
   // A stage leaves the columns before its own alone.
   for (int64_t k = Min(panel.end, stages.count) - 1; k >= 0; --k) {
     const int64_t c = Max<int64_t>(k - panel.first, 0) / kColumnsPerPacket<N>;
-    RotateStage<true>(stages, k, panel.Packets(c, panel.width - c));
+    RotateStage<true>(stages, k, panel.From(c));
   }
 }
 
@@ -97,9 +97,8 @@ class PathQr {
     V* units = reinterpret_cast<V*>(panel.data + a_.Packets());
     LoadPanel<N>(p_.a, group, a_.columns, panel);
     EquilibrateColumns(panel, ScaleTo::kHeadroom, units, units + panel.width);
-    auto apply = [&](int64_t k, int64_t c) JAXHEAP_LAMBDA {
-      RotateStage<false>(stages_, k, panel.Packets(c, panel.width - c));
-    };
+    auto apply = [&](int64_t k, int64_t c)
+                     JAXHEAP_LAMBDA { RotateStage<false>(stages_, k, panel.From(c)); };
     Eliminate(stages_, p_.kinds, panel, ready, apply, [](int64_t) {});
     const int64_t heaps = Min(panel.end, stages_.count);
     for (int64_t i = 0; i < heaps; ++i) ScaleRow(stages_.Deferred(i), r[i], 0, r.width);

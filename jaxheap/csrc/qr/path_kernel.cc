@@ -2,11 +2,11 @@
 // diag(R), and the strong path's complete Q is nearly as simple: see path_strong.h. So where the
 // phases are known or cheap, the weak path's closed form does the work, in half the arithmetic. A
 // matrix that may lack full rank is done again on its own path.
-#include <algorithm>
 
 #include "qr/direct.h"
 #include "qr/path.h"
 #include "qr/path_strong.h"
+#include "qr/phases.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -82,37 +82,6 @@ void FindPhases(const PathQrProblem<E>& p, int64_t index, E* phases, const Pool&
   for (int64_t i = 0; i < n; ++i) phases[i] = Phase(r[i * n + i]);
 }
 
-// Moves phases from the positive Q of one matrix into its R. The extra columns of a complete Q come
-// from UpsideDownQr, in reverse order.
-template <class E>
-void ImposePhases(const PathQrProblem<E>& p, int64_t index, const E* phases, const Pool& pool) {
-  const int64_t m = p.m, n = p.n, k = p.r_rows;
-  // Repeated, so that a run of whole rows of Q is also one of whole packets.
-  constexpr int64_t kSide = kLanes<RealOf<E>>;
-  const Array<E> conjugates(kSide, k);
-  E* r = p.r + index * k * n;
-  for (int64_t i = 0; i < k; ++i) {
-    E phase = phases[i];
-    for (int64_t j = i; j < n; ++j) r[i * n + j] = Mul(phase, r[i * n + j]);
-    for (int64_t copy = 0; copy < kSide; ++copy) conjugates(copy, i) = Conj(phase);
-  }
-  if (!p.q) return;
-  const int64_t per_task = CeilDiv(kPacketsPerTask, k) * kSide;
-  ParallelFor(WorthWaking(pool, kCopyCycles<E> * m * k), CeilDiv(m, per_task), 0,
-              [&](int64_t task, char*) {
-                E* q = p.q + (index * m + task * per_task) * k;
-                int64_t rows = Min(per_task, m - task * per_task);
-                for (int64_t i = 0; k > n && i < rows; ++i)
-                  std::reverse(q + i * k + n, q + (i + 1) * k);
-                for (; rows >= kSide; rows -= kSide, q += kSide * k) {
-                  for (int64_t at = 0; at < kSide * k; at += kSide) {
-                    StorePacket(Mul(LoadPacket(conjugates.data + at), LoadPacket(q + at)), q + at);
-                  }
-                }
-                for (int64_t at = 0; at < rows * k; ++at) q[at] = Mul(conjugates.data[at], q[at]);
-              });
-}
-
 template <class E>
 void RunPathQr(const PathQrProblem<E>& p, const Pool& pool) {
   const int64_t k = Min(p.m, p.n);
@@ -147,8 +116,10 @@ void RunPathQr(const PathQrProblem<E>& p, const Pool& pool) {
     doubtful(0, rest.batch++) = b;
   }
   if (rest.batch == p.batch) return ByRotations<E>(p, pool);
-  ParallelFor(team.across, positive ? 0 : p.batch, 0,
-              [&](int64_t b, char*) { ImposePhases(p, b, &phases(b, 0), team.within); });
+  ParallelFor(team.across, positive ? 0 : p.batch, 0, [&](int64_t b, char*) {
+    ImposePhases(&phases(b, 0), MatrixIn(p.q, b, p.m, p.r_rows).data, p.r + b * r_size, p.m,
+                 p.r_rows, p.n, team.within);
+  });
   if (rest.batch == 0) return;
 
   const Array<E> a(rest.batch, a_size), r(rest.batch, r_size), q(rest.batch, q_size);

@@ -25,21 +25,21 @@ void FactorSingle(const QrProblem<E>& p, int64_t index, Stages<E>& stages, const
     packed_r.emplace(a_panels);
     stages.Borrow(reinterpret_cast<Step<E>*>(r));
   }
-  SharedProgress progress;
+  alignas(64) std::atomic<int64_t> ready{0};
 
   ParallelFor(pool, a_panels.count + q_panels.count, bytes, [&](int64_t task, char* scratch) {
     if (task < a_panels.count) {
       const Panel<Packet> panel = a_panels.In(scratch, task);
       const int64_t columns = panel.end - panel.first;
       LoadColumns(p.a + first_row * p.n + panel.first, down * p.n, columns, panel);
-      EliminatePanel(stages, panel, p.kinds, p.r_rows, progress,
+      EliminatePanel(stages, panel, p.kinds, p.r_rows, &ready,
                      MatrixIn(p.generators, index, p.m, k));
       if (packed_r) return packed_r->Keep(task, panel);
       StoreColumns(panel.Rows(0, p.r_rows), columns, r + panel.first, p.n);
     } else {
       const Panel<Packet> panel = q_panels.In(scratch, task - a_panels.count);
       E* q = p.q + first_row * p.r_rows;
-      progress.Await(Min(panel.end, k), k);
+      WaitFor(ready, Min(panel.end, k));
       panel.Clear();
       FormPanel(stages, panel);
       StoreColumns(panel, panel.end - panel.first, q + panel.first, down * p.r_rows);

@@ -7,16 +7,6 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// The number of stages that have been generated, shared by the threads on one matrix.
-class SharedProgress {
- public:
-  int64_t Await(int64_t least, int64_t most) const { return Min(WaitFor(ready_, least), most); }
-  void Finish(int64_t count) { ready_.store(count, std::memory_order_release); }
-
- private:
-  alignas(64) std::atomic<int64_t> ready_{0};
-};
-
 // Factorises matrix `index` of the batch. If `upside_down`, the stages take the rows in reverse
 // order, Q is turned the right way up again, and the caller may still read the stages.
 template <class E>

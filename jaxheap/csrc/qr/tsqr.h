@@ -8,6 +8,7 @@
 
 #include "blas/gemm.h"
 #include "qr/direct.h"
+#include "qr/phases.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -25,13 +26,8 @@ void ImposeKinds(const QrProblem<E>& p, const E* a, E* q, int64_t q_rows, E* r, 
   DirectQr<E>(
       QrProblem<E>{.batch = 1, .m = n, .n = n, .r_rows = n, .kinds = p.kinds, .a = a, .r = top},
       pool);
-  for (int64_t i = 0; i < n; ++i) {
-    top[i] = Phase(top[i * n + i]);
-    for (int64_t j = i; j < n; ++j) r[i * n + j] = Mul(top[i], r[i * n + j]);
-  }
-  for (int64_t i = 0; i < q_rows; ++i) {
-    for (int64_t j = 0; j < n; ++j) q[i * n + j] = Mul(Conj(top[j]), q[i * n + j]);
-  }
+  for (int64_t i = 0; i < n; ++i) top[i] = Phase(top[i * n + i]);
+  ImposePhases(top, q, r, q_rows, n, n, pool);
 }
 
 template <class E>
@@ -122,7 +118,7 @@ void Tsqr(const QrProblem<E>& p, Group group, int64_t block_rows, const Pool& po
                      .q = stack_q(0)},
         pool, n);
   for (int64_t i = 0; i < group.count; ++i) {
-    if (p.kinds) ImposeKinds(p, a(i), stack_q(i), p.q ? stack_rows : 0, r + i * n * n, pool);
+    if (p.kinds) ImposeKinds(p, a(i), stack_q(i), stack_rows, r + i * n * n, pool);
     if (!p.q) continue;
     GemmBlocks(q(i), stack_q(i), blocks, block_rows, n, pool);
     std::memcpy(q(i) + in_blocks, stack_q(i) + in_triangles, leftover * sizeof(E));

@@ -33,11 +33,11 @@ class BatchedComplement {
       Accumulate<false, true>(overlap, q.Transposed(), second, k, extra_, m);
       Accumulate<false, true>(overlap, first.Transposed(), q.From(0, k), k, extra_, m);
       Accumulate<true, false>(second, q, overlap, m, extra_, k);
-      Copy(first, whole, k), Copy(second, whole.From(0, k), extra_);
+      CopyRows<N>(first, whole, m, k), CopyRows<N>(second, whole.From(0, k), m, extra_);
       StoreEntries(whole_, m * m, group, p_.q_dot);
     } else {
       LoadEntries(p_.q_bar, group, whole_, m * m);
-      Copy(whole, first, k), Copy(whole.From(0, k), second, extra_);
+      CopyRows<N>(whole, first, m, k), CopyRows<N>(whole.From(0, k), second, m, extra_);
       Conjugate<Packet>({q_, m, m, m});
       Accumulate<false, true>(overlap, q.Transposed(), second, k, extra_, m);
       Accumulate<true, false>(second, q, overlap, m, extra_, k);
@@ -49,11 +49,6 @@ class BatchedComplement {
   }
 
  private:
-  void Copy(View<Packet> from, View<Packet> to, int64_t columns) const {
-    for (int64_t i = 0; i < p_.m; ++i)
-      std::memcpy(&to(i, 0), &from(i, 0), columns * sizeof(Packet));
-  }
-
   // C += AB, with A negated and conjugated on request.
   template <bool kNegate, bool kConjugate>
   static JAXHEAP_NOINLINE void Accumulate(View<Packet> c, View<Packet> a, View<Packet> b,

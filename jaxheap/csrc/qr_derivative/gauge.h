@@ -155,8 +155,7 @@ class Gauge {
     if (p_.y) {
       LoadPanel<N>(p_.y, group, q2_.columns, values);
       for (int64_t j = p_.n; j < p_.m; ++j) {
-        Packet factor = Broadcast<Packet>(Negative(Conj(stages_.Deferred(j))));
-        pair.values.Rows(j, 1).Update([&](Packet x) JAXHEAP_LAMBDA { return Mul(factor, x); });
+        ScaleRow(Negative(Conj(stages_.Deferred(j))), values[j], 0, values.width);
       }
     } else {
       StartQ(stages_, Panel<Packet>{pair.values, first, end});

@@ -83,7 +83,7 @@ class SquareGauge {
     };
     auto apply = [&](int64_t k, int64_t c) {
       if (k < first) keep(k);
-      RotateStage<false>(stages_, k, packets.Packets(c, packets.width - c));
+      RotateStage<false>(stages_, k, packets.From(c));
     };
     Eliminate(stages_, p_.kinds, packets, ready, apply, keep);
   }
@@ -96,8 +96,7 @@ class SquareGauge {
     packets.Clear();
     for (int64_t k = end - 1; k >= 0; --k) {
       const int64_t c = Max<int64_t>(k + 1 - first, 0) / kColumnsPerPacket<N>;
-      if (k + 1 < end)
-        RotateStage<true>(stages_, k, packets.Rows(0, end).Packets(c, packets.width - c));
+      if (k + 1 < end) RotateStage<true>(stages_, k, packets.Rows(0, end).From(c));
       if (k >= first) SetEntry(packets[k], k - first, One<N>());
     }
     for (int64_t i = 0; i < packets.rows; ++i) {

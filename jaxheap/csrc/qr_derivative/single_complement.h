@@ -14,9 +14,7 @@ void SingleComplement(const ComplementProblem<E>& p, int64_t index, const Pool& 
   auto conjugate_overlap = [&] {
     for (int64_t i = 0; i < extra * k; ++i) overlap.data[i] = Conj(overlap.data[i]);
   };
-  auto copy = [&](View<const E> from, View<E> to, int64_t columns) {
-    for (int64_t i = 0; i < m; ++i) std::memcpy(&to(i, 0), &from(i, 0), columns * sizeof(E));
-  };
+
   // C = AB, C += AB or C −= AB, by `sign`, and with A conjugated on request.
   auto gemm = [&](View<E> c, int sign, View<const E> a, bool conjugate, View<const E> b,
                   int64_t rows, int64_t columns, int64_t depth) JAXHEAP_NOINLINE {
@@ -27,7 +25,7 @@ void SingleComplement(const ComplementProblem<E>& p, int64_t index, const Pool& 
   if (p.rule == Rule::kPushforward) {
     const auto first = MatrixIn(p.q1_dot, index, m, k), second = MatrixIn(p.s, index, m, extra);
     const View<E> whole = MatrixIn(p.q_dot, index, m, m);
-    copy(first, whole, k), copy(second, whole.From(0, k), extra);
+    CopyRows<E>(first, whole, m, k), CopyRows<E>(second, whole.From(0, k), m, extra);
     gemm(overlap, 0, second.Transposed(), true, q, extra, k, m);
     gemm(overlap, 1, q.From(0, k).Transposed(), true, first, extra, k, m);
     conjugate_overlap();
@@ -35,7 +33,7 @@ void SingleComplement(const ComplementProblem<E>& p, int64_t index, const Pool& 
   } else {
     const View<const E> whole = MatrixIn(p.q_bar, index, m, m);
     const auto first = MatrixIn(p.q1_bar, index, m, k), second = MatrixIn(p.s_bar, index, m, extra);
-    copy(whole, first, k), copy(whole.From(0, k), second, extra);
+    CopyRows<E>(whole, first, m, k), CopyRows<E>(whole.From(0, k), second, m, extra);
     gemm(overlap, 0, second.Transposed(), false, q, extra, k, m);
     gemm(second, -1, q, true, overlap.Transposed(), m, extra, k);
     conjugate_overlap();

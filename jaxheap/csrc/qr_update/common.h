@@ -121,8 +121,8 @@ class QrUpdate {
   // Gathers q into `heap`, and rotates two rows of R likewise, from `column` on.
   JAXHEAP_NOINLINE Rotation<N> Annihilate(N& heap, N q, int64_t first, int64_t second,
                                           int64_t column) {
-    R norm;
-    Rotation<N> rotation = GenerateRotation(heap, q, norm);
+    R norm2 = Abs2(heap), norm;
+    Rotation<N> rotation = GenerateRotation(heap, q, norm2, norm);
     heap = FromReal<N>(norm);
     const R distance = Magnitude(rotation.sine) + Magnitude(Minus(rotation.cosine, One<N>()));
     if (!Any(distance != R())) return rotation;

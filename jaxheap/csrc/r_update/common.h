@@ -12,7 +12,8 @@
 
 #include <algorithm>
 
-#include "givens/real_pivot.h"
+#include "givens/fast_generate.h"
+#include "givens/hyperbolic.h"
 #include "layout/rows.h"
 #include "r_update/problem.h"
 
@@ -32,7 +33,7 @@ class RUpdate {
         weighted_(!p_.downdate && !p_.rotations && p_.k >= kWeightedRows),
         second_try_(TakeRows<N>(arena, weighted_ && kBatched<N> ? p_.n : 0, p_.n)),
         stage_(arena.Take<RealPivotRotation<N>>(p_.k)),
-        shears_(arena.Take<Shear<N>>(p_.k)),
+        steps_(arena.Take<Step<N>>(p_.k)),
         weights_(arena.Take<R>(p_.k)) {}
 
   void Run(Group group, const Pool&) {
@@ -40,13 +41,13 @@ class RUpdate {
     if constexpr (!kBatched<N>) {
       if (failed && weighted_) Pass(group, false, r_);
       N* result = p_.result + group.first * p_.n * p_.n;
-      if (failed && p_.downdate) std::fill_n(result, p_.n * p_.n, NotANumber());
+      if (failed && p_.downdate) std::fill_n(result, p_.n * p_.n, NoAnswer());
     } else {
       if (Any(failed)) {
         if (weighted_) Pass(group, false, second_try_);
         for (int64_t i = 0; i < p_.n; ++i) {
           for (int64_t j = 0; j < p_.n; ++j) {
-            r_[i][j] = Select(failed, weighted_ ? second_try_[i][j] : NotANumber(), r_[i][j]);
+            r_[i][j] = Select(failed, weighted_ ? second_try_[i][j] : NoAnswer(), r_[i][j]);
           }
         }
       }
@@ -56,9 +57,8 @@ class RUpdate {
   }
 
  private:
-  static JAXHEAP_INLINE N NotANumber() {
-    const R nan = Splat<R>(std::numeric_limits<double>::quiet_NaN());
-    return PartByPart([&](R) JAXHEAP_LAMBDA { return nan; }, N());
+  static JAXHEAP_INLINE N NoAnswer() {
+    return PartByPart([](R) JAXHEAP_LAMBDA { return NotANumber<R>(); }, N());
   }
 
   // All the stages. Returns where weights were unsafe, or a downdate has no answer.
@@ -109,7 +109,7 @@ class RUpdate {
     R norm2 = norm * norm;
     for (int64_t i = 0; i < rows.rows; ++i) {
       N q = GetEntry<N>(rows[i], j);
-      stage[i] = downdate ? GenerateDowndate(norm, q) : GenerateUpdate(norm, norm2, q);
+      stage[i] = downdate ? GenerateDowndate(norm, q) : GenerateRotation(norm, q, norm2, norm);
     }
     for (int64_t i = 0; p_.rotations && i < rows.rows; ++i) {
       SetEntry(rotations_[j], 2 * i + 1, FromReal<N>(stage[i].cosine));
@@ -126,7 +126,7 @@ class RUpdate {
   // Likewise, or NaN if the stage is unsafe.
   JAXHEAP_INLINE R WeightedStage(int64_t j, R pivot, Packet* row) const {
     const Matrix<Packet> rows = rows_;
-    Shear<N>* const shears = shears_;
+    Step<N>* const steps = steps_;
     R* const weights = weights_;
     const R one = Splat<R>(1), reciprocal = one / pivot;
     R gain = R(), inverse = one,
@@ -134,7 +134,7 @@ class RUpdate {
     for (int64_t i = 0; i < rows.rows; ++i) {
       N y = Times(GetEntry<N>(rows[i], j), reciprocal);
       const R weight = weights[i], before = one + gain;
-      shears[i] = {Times(Conj(y), weight), Times(y, inverse)};
+      steps[i] = {Times(Conj(y), weight), Times(y, inverse)};
       gain = Fma(weight, Abs2(y), gain);
       inverse = one / (one + gain);
       lightest = Min(lightest, weights[i] = weight * before * inverse);
@@ -145,30 +145,26 @@ class RUpdate {
     Packet total = Packet();
     for (int64_t c = PacketAt<N>(j + 1); c < rows.width; c += kWidth) {
       WithConstant<kWidth>(rows.width - c, [&](auto width) JAXHEAP_LAMBDA {
-        Descend<width()>(shears, cosine, row + c, rows.Packets(c, width()), total);
+        Descend<width()>(steps, cosine, row + c, rows.Packets(c, width()), total);
       });
     }
     const Mask<R> unsafe = OutOfRange(square) | OutOfRange(norm2) |
                            (lightest < PowerOfTwo<R, -kLargestExponent<R> / 3>());
     // A heap that has overflowed leaves NaN here.
-    return unsafe ? Re(NotANumber()) : norm + Abs2(Total<N>(Minus(total, total)));
+    return unsafe ? NotANumber<R>() : norm + Abs2(Total<N>(Minus(total, total)));
   }
 
   // A whole stage on a few packets of each row, with their heaps in registers.
   template <int kWidth>
-  static JAXHEAP_INLINE void Descend(const Shear<N>* shears, RealOf<Packet> cosine, Packet* top,
+  static JAXHEAP_INLINE void Descend(const Step<N>* steps, RealOf<Packet> cosine, Packet* top,
                                      Matrix<Packet> rows, Packet& total) {
     Packet heaps[kWidth];
     JAXHEAP_UNROLL
     for (int c = 0; c < kWidth; ++c) heaps[c] = top[c];
     for (int64_t i = 0; i < rows.rows; ++i) {
-      Shear<Packet> shear = shears[i].template Spread<Packet>();
+      Step<Packet> step = steps[i].template Spread<Packet>();
       JAXHEAP_UNROLL
-      for (int c = 0; c < kWidth; ++c) {
-        Packet y = rows[i][c];
-        shear.Apply(heaps[c], y);
-        rows[i][c] = y;
-      }
+      for (int c = 0; c < kWidth; ++c) step.Apply(heaps[c], heaps[c], rows[i][c]);
     }
     JAXHEAP_UNROLL
     for (int c = 0; c < kWidth; ++c) total = Plus(total, top[c] = Times(heaps[c], cosine));
@@ -179,7 +175,7 @@ class RUpdate {
   const bool weighted_;
   const Matrix<Packet> second_try_;
   RealPivotRotation<N>* const stage_;
-  Shear<N>* const shears_;
+  Step<N>* const steps_;
   R* const weights_;
 };
 

@@ -1,7 +1,7 @@
 // The derivative of r_update, in O(kn²). _ops/update/r_update_kernels.py derives it.
 #pragma once
 
-#include "givens/real_pivot.h"
+#include "givens/hyperbolic.h"
 #include "layout/rows.h"
 #include "r_update/problem.h"
 

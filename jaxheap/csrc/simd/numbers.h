@@ -62,6 +62,11 @@ JAXHEAP_INLINE N One() {
   return FromReal<N>(Splat<RealOf<N>>(1));
 }
 
+template <class N>
+JAXHEAP_INLINE N NotANumber() {
+  return FromReal<N>(Splat<RealOf<N>>(std::numeric_limits<double>::quiet_NaN()));
+}
+
 template <class Packet, class N>
 JAXHEAP_INLINE Packet Broadcast(N x) {
   return PartByPart([](auto part) JAXHEAP_LAMBDA { return Splat<RealOf<Packet>>(part); }, x);
@@ -103,24 +108,25 @@ JAXHEAP_INLINE N Conj(N x) {
   return x;
 }
 
-template <class N>
-JAXHEAP_INLINE N Mul(N a, N b) {
-  if constexpr (kIsComplex<N>) {
+// Here and in MulAdd, a may be real where b is complex.
+template <class A, class N>
+JAXHEAP_INLINE N Mul(A a, N b) {
+  if constexpr (kIsComplex<A>) {
     return {Fma<true>(a.im, b.im, a.re * b.re), Fma(a.im, b.re, a.re * b.im)};
   } else {
-    return a * b;
+    return Times(b, a);
   }
 }
 
 // a·b + c, with a negated and conjugated on request. The signs fold into the instructions.
-template <bool kNegate = false, bool kConjugate = false, class N>
-JAXHEAP_INLINE N MulAdd(N a, N b, N c) {
+template <bool kNegate = false, bool kConjugate = false, class A, class N>
+JAXHEAP_INLINE N MulAdd(A a, N b, N c) {
   auto add = [](auto x, auto y, auto z) JAXHEAP_LAMBDA { return Fma<kNegate>(x, y, z); };
-  if constexpr (kIsComplex<N>) {
+  if constexpr (kIsComplex<A>) {
     return {Fma<kNegate == kConjugate>(a.im, b.im, add(a.re, b.re, c.re)),
             Fma<kNegate != kConjugate>(a.im, b.re, add(a.re, b.im, c.im))};
   } else {
-    return add(a, b, c);
+    return PartByPart([&](auto y, auto z) JAXHEAP_LAMBDA { return add(a, y, z); }, b, c);
   }
 }
 
