@@ -1,5 +1,5 @@
-// One call from XLA, as a handler.cc sees it. A handler checks the buffers and poses a
-// problem. XLA's own headers are slow to compile, so only xla.cc includes them.
+// One call from XLA, as a handler.cc sees it. A handler checks the buffers and poses a problem.
+// XLA's own headers are slow to compile, so only xla.cc includes them.
 #pragma once
 
 #include <stdexcept>

@@ -44,7 +44,7 @@ JAXHEAP_INLINE Mask<R> OutOfRange(R norm2) {
   return (norm2 < PowerOfTwo<R, -kLimit>()) | (norm2 > PowerOfTwo<R, kLargestExponent<R>>());
 }
 
-// GenerateRotation, with the pair rescaled in the `unsafe` lanes.  Callers keep their own result in
+// GenerateRotation, with the pair rescaled in the `unsafe` lanes. Callers keep their own result in
 // the others, so that it never depends on its neighbours.
 template <class C, class N>
 JAXHEAP_NOINLINE void GenerateRescaled(C p, N q, Mask<RealOf<N>> unsafe, Rotation<N, C>& rotation,
@@ -80,8 +80,7 @@ JAXHEAP_INLINE Rotation<N, C> GenerateRotation(C p, N q, R& norm2, R& norm) {
   return rotation;
 }
 
-// Rotates `width` packets of two rows. The rotation is of packets, or of one
-// number.
+// Rotates `width` packets of two rows. The rotation is of packets, or of one number.
 template <class N, class C, class Packet>
 JAXHEAP_INLINE void RotateRows(Rotation<N, C> rotation, Packet* first, Packet* second,
                                int64_t width) {

@@ -1,6 +1,6 @@
 // Choosing a layout for a batch, and sharing it among threads. On the weak path, Q and R have the
 // same bits in both layouts. The solvers and the derivatives add their terms in another order in
-// each, and agree only to rounding. So the choice never depends on the pool.
+// each, and agree only to rounding. So the choice must not depend on the pool.
 #pragma once
 
 #include "layout/matrix.h"

@@ -79,10 +79,9 @@ void MoveGroup(Scalar* buffer, Group group, const Matrix<Packet>& matrix) {
 // The loops along a row are unrolled for so many packets. A wider panel goes in pieces.
 constexpr int kMostPackets = 6;
 
-// A panel's rows lie too far apart for the hardware to fetch them ahead.
 template <class E>
 JAXHEAP_INLINE void PrefetchLaterRow(const E* row, int64_t pitch, int64_t columns) {
-  constexpr int64_t kRowsAhead = 8, kPerCacheLine = 64 / sizeof(E);
+  constexpr int64_t kPerCacheLine = 64 / sizeof(E);
   const int64_t ahead = kRowsAhead * pitch * sizeof(E);
   for (int64_t j = 0; j < columns; j += kPerCacheLine) Prefetch(row + j, ahead);
   Prefetch(row + columns - 1, ahead);

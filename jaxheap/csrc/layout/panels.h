@@ -34,8 +34,7 @@ struct Panels {
     return {{static_cast<Packet*>(memory), rows, own, own}, first, end};
   }
 
-  // Runs body(panel) on each, in scratch memory. The later panels of Q take longer, so they go
-  // first.
+  // Runs body(panel) on each, in scratch memory. Q's later panels take longer, so they go first.
   template <class Body>
   void ForEach(const Pool& pool, const Body& body) const {
     if (count == 0) return;

@@ -15,8 +15,7 @@ JAXHEAP_NOINLINE Matrix<PacketOf<N>> TakeRows(Arena& arena, int64_t rows, int64_
   return arena.TakeMatrix<PacketOf<N>>(rows, WidthOf<N>(columns));
 }
 
-// One row of the single layout, from the packet that holds column `first`, padded with
-// zeros.
+// One row of the single layout, from the packet that holds column `first`, padded with zeros.
 template <class N>
 JAXHEAP_NOINLINE void LoadRow(const N* from, int64_t first, int64_t columns, PacketOf<N>* to) {
   const int64_t whole = PacketAt<N>(columns);

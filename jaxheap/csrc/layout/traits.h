@@ -23,8 +23,7 @@ constexpr int64_t kColumnsPerPacket = sizeof(PacketOf<N>) / sizeof(N);
 template <class N>
 constexpr int64_t kGroupSize = sizeof(N) / sizeof(ElementOf<N>);
 
-// At most kGroupSize matrices of a batch, which are worked on together. Spare lanes repeat the
-// last.
+// At most kGroupSize matrices of a batch, worked on together. Spare lanes repeat the last.
 struct Group {
   int64_t first, count;
 };

@@ -28,6 +28,8 @@ constexpr int64_t kUnpaddedBytes = kL1Bytes / 2, kAliasBytes = 256;
 // A group up to this size is fetched while the one before it is loaded, at least kFarAhead bytes
 // ahead. A larger one could not wait in cache, and is fetched kNearAhead bytes ahead in itself.
 constexpr int64_t kPrefetchedGroupBytes = 2 * kL1Bytes, kFarAhead = 2048, kNearAhead = 512;
+// A panel's rows lie too far apart for the hardware to fetch them, so they are fetched this early.
+constexpr int64_t kRowsAhead = 8;
 // So many fast stages pass over so many rows of a panel, while those are in the first-level cache.
 constexpr int64_t kTileStages = 144, kTileRows = 96;
 // So many rows of a group's Q stay in the first-level cache between two uses.
@@ -49,6 +51,8 @@ constexpr int64_t kMatricesPerThread = 4;
 constexpr int64_t kPacketsPerThread = 6000;
 // A pass over Q that does little arithmetic takes about this many packets in one task.
 constexpr int64_t kPacketsPerTask = 4096;
+// A task writes so many rows of a packed R back.
+constexpr int64_t kPackedRowsPerTask = 32;
 // A tall QᴴZ is summed from parts of at least so many rows, and so many for each column of Q.
 constexpr int64_t kPartRows = 768, kPartAspect = 8;
 
@@ -90,6 +94,8 @@ constexpr int64_t kHalvedRows = 1024, kHalvedAspect = 8;
 constexpr int64_t kProbedSize = 96;
 // From so many new rows, r_update repays the weights of fast Givens rotations.
 constexpr int64_t kWeightedRows = 4;
+// Beyond so many rows, the plain loops of the batched qr_complement lose to gemm.
+constexpr int64_t kComplementRows = 64;
 // trtri inverts a triangle up to this size entry by entry, as gemm would mostly pack.
 constexpr int64_t kTrtriLeaf = 16;
 
@@ -115,6 +121,30 @@ constexpr double kCopyCycles = 0.1 * sizeof(E);
 template <class E>
 double GemmCycles(int64_t rows, int64_t columns, int64_t depth) {
   return (kIsComplex<E> ? 2.5 : 0.6) * rows * columns * (depth + 16) / kLanes<RealOf<E>>;
+}
+
+// Reading an entry of a matrix and the one opposite, which lies in another cache line.
+constexpr double kTransposeCycles = 3;
+// qr_update on a packet of Q: rotating it, moving it in and out, projecting on it, and adding its
+// square.
+constexpr double kRotateQCycles = 5, kMoveQCycles = 14, kProjectQCycles = 10, kWeighQCycles = 4;
+
+// TSQR takes about as long as a product that is four times as deep.
+template <class E>
+double TsqrCycles(int64_t m, int64_t n) {
+  return GemmCycles<E>(m, n, 4 * n);
+}
+
+// Multiplying a group of TSQR's blocks by their triangles.
+template <class E>
+double BlockGemmCycles(int64_t rows, int64_t n) {
+  return kPacketCycles<E> * rows * n * (5 + 0.3 * n);
+}
+
+// Finding the phases of diag(R) on another path, and imposing them.
+template <class E>
+double PhaseCycles(int64_t m, int64_t n) {
+  return m * n * (5 + kCopyCycles<E> * Min(m, n));
 }
 
 // The columns that a step meets on average in R and in Q: a stage leaves earlier ones alone.
@@ -182,11 +212,11 @@ Cost QrDerivativeCost(int64_t m, int64_t n) {
           3.5 * GemmCycles<E>(m, n, k) + 35.0 * k * k + 3000};
 }
 
-// Its plain loops lose to gemm beyond 64 rows, which is what `room` and `bytes` count here.
 template <class E>
 Cost ComplementCost(int64_t m, int64_t k) {
-  return {(kIsComplex<E> ? 3 : 1) * m * (5.0 * k * (m - k) + 10.0 * m),
-          3 * GemmCycles<E>(m, m - k, k) + 2.0 * m * m + 3000, 65, 1.0 * m};
+  return {.group = (kIsComplex<E> ? 3 : 1) * m * (5.0 * k * (m - k) + 10.0 * m),
+          .matrix = 3 * GemmCycles<E>(m, m - k, k) + 2.0 * m * m + 3000,
+          .room = m <= kComplementRows ? std::numeric_limits<double>::infinity() : 0};
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA

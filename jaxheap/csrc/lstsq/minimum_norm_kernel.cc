@@ -28,31 +28,22 @@ class Piece {
         ranks_(1, count_) {}
 
   void Run(const Pool& pool) const {
-    const E* a = p_.a + first_ * p_.m * n_;
-    const E* b = p_.b + first_ * p_.m * columns_;
     RunOn<kIsa>(PivotedQrProblem<E>{.batch = count_,
                                     .m = p_.m,
                                     .n = n_,
                                     .r_rows = k_,
-                                    .a = a,
+                                    .a = p_.a + first_ * p_.m * n_,
                                     .r = r_.data,
                                     .columns = permutation_.data,
                                     .b_columns = columns_,
-                                    .b = b,
+                                    .b = p_.b + first_ * p_.m * columns_,
                                     .projected = projected_.data},
                 pool);
     int64_t full = 0;
     for (int64_t i = 0; i < count_; ++i) full += (ranks_(0, i) = Rank(i)) == n_;
     const Array<E> y(count_ * n_, columns_);
     if (full > 0) {
-      RunOn<kIsa>(SolveTriangularProblem<E>{.batch = count_,
-                                            .k = n_,
-                                            .columns = columns_,
-                                            .adjoint = false,
-                                            .r = r_.data,
-                                            .b = projected_.data,
-                                            .result = y.data},
-                  pool);
+      Trsm(n_, /*adjoint=*/false, r_, projected_, y, pool);
       Store(y, false);
     }
     if (full < count_) {
@@ -63,6 +54,17 @@ class Piece {
 
  private:
   RealOf<E> Tolerance(int64_t index) const { return Re(p_.rtol[first_ + index]); }
+
+  void Trsm(int64_t k, bool adjoint, View<E> r, View<E> b, View<E> x, const Pool& pool) const {
+    RunOn<kIsa>(SolveTriangularProblem<E>{.batch = count_,
+                                          .k = k,
+                                          .columns = columns_,
+                                          .adjoint = adjoint,
+                                          .r = r.data,
+                                          .b = b.data,
+                                          .result = x.data},
+                pool);
+  }
 
   int64_t Rank(int64_t index) const {
     const View<E> r = r_.From(index * k_, 0);
@@ -104,21 +106,13 @@ class Piece {
     for (int64_t index = 0; index < count_; ++index) {
       for (int64_t i = ranks_(0, index); i < k_; ++i) u(index * k_ + i, i) = One<E>();
     }
-    RunOn<kIsa>(SolveTriangularProblem<E>{.batch = count_,
-                                          .k = k_,
-                                          .columns = columns_,
-                                          .adjoint = true,
-                                          .r = u.data,
-                                          .b = c.data,
-                                          .result = solved.data},
-                pool);
+    Trsm(k_, /*adjoint=*/true, u, c, solved, pool);
     std::memset(z.data, 0, count_ * n_ * columns_ * sizeof(E));
     CopyRows<E>({solved.data, k_ * columns_, 1}, {z.data, n_ * columns_, 1}, count_, k_ * columns_);
     RunOn<kIsa>(ApplyQProblem<E>{.batch = count_,
                                  .m = n_,
                                  .k = k_,
                                  .columns = columns_,
-                                 .adjoint = false,
                                  .generators = generators.data,
                                  .b = z.data,
                                  .result = y.data},

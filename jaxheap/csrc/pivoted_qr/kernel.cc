@@ -60,8 +60,7 @@ void PivotedQr(const PivotedQrProblem<E>& p, const Pool& pool) {
   // This takes one matrix at a time, which would slow a batch of shorter ones.
   const bool pays = p.m > kTsqrRows && IsVeryTall(p.m, p.n);
   if (p.generators || p.rows || p.r_rows != p.n || !pays) return DirectPivotedQr<E>(p, pool);
-  const double cycles = GemmCycles<E>(p.m, p.n, 4 * p.n);
-  ForEachMatrix(p.batch, pool, cycles, [&](int64_t index, const Pool& threads) {
+  ForEachMatrix(p.batch, pool, TsqrCycles<E>(p.m, p.n), [&](int64_t index, const Pool& threads) {
     auto item = [=](auto* buffer, int64_t size) { return MatrixIn(buffer, index, 1, size).data; };
     PivotedQrProblem<E> one = p;
     one.batch = 1, one.a = item(p.a, p.m * p.n), one.q = item(p.q, p.m * p.n);

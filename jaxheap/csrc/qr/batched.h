@@ -49,8 +49,7 @@ class BatchedQr {
   Matrix<Packet> generators_, a_, q_;
 };
 
-// The reduced QR by tiles. BatchedQr redoes a group that needs a stage that rescales, in the same
-// memory.
+// The reduced QR by tiles. BatchedQr redoes a group whose stages rescale, in the same memory.
 template <class N>
 class BatchedTiledQr {
  public:

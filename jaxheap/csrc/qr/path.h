@@ -17,9 +17,9 @@ int64_t PanelPackets(int64_t rows, int64_t columns) {
              Min(Min(columns / kColumnsPerPacket<N> / 4, Max(fitting, 2 * least)), 4 * least));
 }
 
-// Generates the stages  of a panel. `ready` counts the
-// stages generated. apply(k, c) takes the packets from c on through stage k, and built(k) is told
-// of each new stage. Leaves rounding noise below the diagonal.
+// Generates the stages of a panel. `ready` counts the stages generated. apply(k, c) takes the
+// packets from c on through stage k, and built(k) is told of each new stage. Leaves rounding noise
+// below the diagonal.
 template <class N, class Packet, class Apply, class Built>
 JAXHEAP_INLINE void Eliminate(const PhaseFactoredStages<N>& stages, const char* kinds,
                               Panel<Packet> panel, std::atomic<int64_t>& ready, const Apply& apply,

@@ -99,7 +99,7 @@ void RunPathQr(const PathQrProblem<E>& p, const Pool& pool) {
   if (!(positive || upside_down || tall)) return ByRotations<E>(p, pool);
 
   const Array<E> phases(positive ? 0 : p.batch, p.r_rows);
-  const Team team = ShareOut(pool, p.batch, p.m * p.n * (5 + kCopyCycles<E> * k));
+  const Team team = ShareOut(pool, p.batch, PhaseCycles<E>(p.m, p.n));
   ParallelFor(team.across, tall ? p.batch : 0, 0,
               [&](int64_t b, char*) { FindPhases(p, b, &phases(b, 0), team.within); });
   const QrProblem<E> weak{

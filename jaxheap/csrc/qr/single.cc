@@ -46,7 +46,7 @@ void FactorSingle(const QrProblem<E>& p, int64_t index, Stages<E>& stages, const
     }
   });
   if (!packed_r) return;
-  constexpr int64_t kBand = 32;
+  constexpr int64_t kBand = kPackedRowsPerTask;
   ParallelFor(
       WorthWaking(pool, kCopyCycles<E> * k * k), CeilDiv(k, kBand), 0,
       [&](int64_t band, char*) { packed_r->Store(r, band * kBand, Min(k, (band + 1) * kBand)); });

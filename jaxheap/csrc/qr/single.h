@@ -1,5 +1,5 @@
-// qr in the single layout. A thread takes a
-// panel, applies all the earlier stages to it while it is in cache, and then adds the panel's own.
+// qr in the single layout. A thread takes a panel, applies all the earlier stages to it while it is
+// in cache, and then adds the panel's own.
 #pragma once
 
 #include "givens/fast_stages.h"

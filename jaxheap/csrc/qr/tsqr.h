@@ -23,9 +23,7 @@ void ImposeKinds(const QrProblem<E>& p, const E* a, E* q, int64_t q_rows, E* r, 
   const int64_t n = p.n;
   const Array<E> square(n, n);
   E* top = square.data;
-  DirectQr<E>(
-      QrProblem<E>{.batch = 1, .m = n, .n = n, .r_rows = n, .kinds = p.kinds, .a = a, .r = top},
-      pool);
+  DirectQr<E>({.batch = 1, .m = n, .n = n, .r_rows = n, .kinds = p.kinds, .a = a, .r = top}, pool);
   for (int64_t i = 0; i < n; ++i) top[i] = Phase(top[i * n + i]);
   ImposePhases(top, q, r, q_rows, n, n, pool);
 }
@@ -70,7 +68,7 @@ template <class E>
 void GemmBlocks(E* q, const E* stack_q, int64_t blocks, int64_t rows, int64_t n, const Pool& pool) {
   if (n < kNarrowColumns &&
       (kIsComplex<E> || 2 * n < kNarrowColumns || n % kLanes<RealOf<E>> != 0)) {
-    const double cycles = kPacketCycles<E> * rows * n * (5 + 0.3 * n);
+    const double cycles = BlockGemmCycles<E>(rows, n);
     return ForEachGroup<BatchedBlockGemm, PacketOf<E>>(
         Blocks<E>{.batch = blocks, .rows = rows, .n = n, .q = q, .stack_q = stack_q}, pool, cycles);
   }
@@ -98,24 +96,24 @@ void Tsqr(const QrProblem<E>& p, Group group, int64_t block_rows, const Pool& po
   const Array<E> stacks((p.q ? 2 : 1) * group.count, stack_rows * n);
   auto stack_q = [&](int64_t i) { return p.q ? &stacks(group.count + i, 0) : nullptr; };
   for (int64_t i = 0; i < group.count; ++i) {
-    DirectQr<E>(QrProblem<E>{.batch = blocks,
-                             .m = block_rows,
-                             .n = n,
-                             .r_rows = n,
-                             .a = a(i),
-                             .r = &stacks(i, 0),
-                             .q = q(i)},
+    DirectQr<E>({.batch = blocks,
+                 .m = block_rows,
+                 .n = n,
+                 .r_rows = n,
+                 .a = a(i),
+                 .r = &stacks(i, 0),
+                 .q = q(i)},
                 pool);
     std::memcpy(&stacks(i, 0) + in_triangles, a(i) + in_blocks, leftover * sizeof(E));
   }
   // A stack's own blocks have pivots if they start at a triangle's top.
-  Qr<E>(QrProblem<E>{.batch = group.count,
-                     .m = stack_rows,
-                     .n = n,
-                     .r_rows = n,
-                     .a = stacks.data,
-                     .r = r,
-                     .q = stack_q(0)},
+  Qr<E>({.batch = group.count,
+         .m = stack_rows,
+         .n = n,
+         .r_rows = n,
+         .a = stacks.data,
+         .r = r,
+         .q = stack_q(0)},
         pool, n);
   for (int64_t i = 0; i < group.count; ++i) {
     if (p.kinds) ImposeKinds(p, a(i), stack_q(i), stack_rows, r + i * n * n, pool);
@@ -138,7 +136,7 @@ void Qr(const QrProblem<E>& p, const Pool& pool, int64_t period) {
   const bool grouped =
       p.batch >= kSize * pool.threads && p.m * p.n * sizeof(PacketOf<E>) < kLightGroupBytes;
   const int64_t size = grouped ? kSize : 1, groups = CeilDiv(p.batch, size);
-  const double cycles = size * GemmCycles<E>(p.m, p.n, 4 * p.n);
+  const double cycles = size * TsqrCycles<E>(p.m, p.n);
   ForEachMatrix(groups, pool, cycles, [&](int64_t index, const Pool& threads) {
     const Group group{index * size, Min(size, p.batch - index * size)};
     Tsqr<E>(p, group, BlockRows(p.m, p.n, period), threads);

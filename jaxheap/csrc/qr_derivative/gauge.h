@@ -182,8 +182,7 @@ class Gauge {
                         pair.values.rows - k - 1);
   }
 
-  // The panels go from right to left: a generator's cotangent needs the terms of later
-  // columns.
+  // The panels go from right to left: a generator's cotangent needs the terms of later columns.
   void Retrace(Group group, int64_t task, const Scratch& scratch) const {
     const int64_t index = q2_.count + a_.count - 1 - task, first = a_.First(index);
     const Panel<Packet> tangents = a_.In(scratch.tangents, index);

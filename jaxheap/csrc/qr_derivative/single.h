@@ -19,14 +19,15 @@ ScaledInverse<E> InverseForDerivative(View<const E> q, View<const E> r, View<con
 template <class Body>
 void ForEachBelowDiagonal(int64_t k, const Pool& pool, const Body& body) {
   constexpr int64_t kSide = 8;
-  ParallelFor(WorthWaking(pool, 3.0 * k * k), CeilDiv(k, 8 * kSide), 0, [&](int64_t band, char*) {
-    const int64_t top = band * 8 * kSide, bottom = Min(k, top + 8 * kSide);
-    for (int64_t left = 0; left < bottom; left += kSide) {
-      for (int64_t i = top; i < bottom; ++i) {
-        for (int64_t j = left; j < Min(left + kSide, i); ++j) body(i, j);
-      }
-    }
-  });
+  ParallelFor(WorthWaking(pool, kTransposeCycles * k * k), CeilDiv(k, 8 * kSide), 0,
+              [&](int64_t band, char*) {
+                const int64_t top = band * 8 * kSide, bottom = Min(k, top + 8 * kSide);
+                for (int64_t left = 0; left < bottom; left += kSide) {
+                  for (int64_t i = top; i < bottom; ++i) {
+                    for (int64_t j = left; j < Min(left + kSide, i); ++j) body(i, j);
+                  }
+                }
+              });
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -68,7 +68,8 @@ class Basis {
   // Stores the columns that stay.
   void Rotate(const RowRotation<N>* rotations, int64_t count) {
     spare_.Clear();
-    Run({Job::kRotate, nullptr, count, false, false, rotations}, 5.0 * count + 14 * p_.k);
+    Run({Job::kRotate, nullptr, count, false, false, rotations},
+        kRotateQCycles * count + kMoveQCycles * p_.k);
     if constexpr (kBatched<N>) StoreGroup(own_.kept, group_, p_.new_q);
   }
 
@@ -94,7 +95,7 @@ class Basis {
 
   // Takes Q·known from x if `subtract`, and then makes Qᴴx known if `gather`. Returns |x|².
   R Project(Packet* x, int64_t count, bool subtract, bool gather) {
-    Run({Job::kProject, x, count, subtract, gather, nullptr}, 10.0 * count);
+    Run({Job::kProject, x, count, subtract, gather, nullptr}, kProjectQCycles * count);
     for (int64_t step = 1; step < sums_.rows; step *= 2) {
       for (int64_t i = 0; i + step < sums_.rows; i += 2 * step) {
         for (int64_t j = 0; j <= count; ++j) sums_[i][j] = Plus(sums_[i][j], sums_[i + step][j]);
@@ -120,7 +121,7 @@ class Basis {
 
   // The column of the identity at the shortest row of Q. At least 1/m of its squared length is new.
   void FarthestAxis(int64_t count, Packet* x) {
-    Run({Job::kWeigh, x, count, false, false, nullptr}, 4.0 * count);
+    Run({Job::kWeigh, x, count, false, false, nullptr}, kWeighQCycles * count);
     R least = Re(GetEntry<N>(x, 0));
     for (int64_t i = 1; i < p_.m; ++i) least = Min(least, Re(GetEntry<N>(x, i)));
     for (int64_t i = 0; i < p_.m; ++i) {
