@@ -10,7 +10,8 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-constexpr int64_t kRun = 16;
+// The rows between two carries: in a fast Givens stage, and in a chain of plain rotations.
+constexpr int64_t kRun = 16, kChainRun = 8;
 // No stage with so few rows is compensated, and so many equal terms are harmless.
 constexpr int64_t kShortColumn = 32;
 // Beyond this one stage mixes the rows too little, and the adjoint must be compensated too.
@@ -33,12 +34,21 @@ constexpr bool AlwaysCompensated(int64_t rows, int64_t count, int64_t k) {
 // Runs are counted from the bottom, so they do not depend on where a caller starts.
 constexpr bool StartsRun(int64_t rows, int64_t row) { return ((rows - row) & (kRun - 1)) == 0; }
 
-// Knuth's two-sum. The other lanes keep a high of zero, and so the bits of a plain sum.
+// Moves what it can of `low` to `high`, without error, by Knuth's two-sum. With kFast it is
+// Dekker's, in half the additions, which is exact only while `high` is the larger.
+template <bool kFast = false, class N>
+JAXHEAP_INLINE void Carry(N& high, N& low) {
+  N sum = Plus(high, low), taken = Minus(sum, high), left = Minus(low, taken);
+  low = kFast ? left : Plus(Minus(high, Minus(sum, taken)), left);
+  high = sum;
+}
+
+// The other lanes keep a high of zero, and so the bits of a plain sum.
 template <class N>
 JAXHEAP_INLINE void Carry(Mask<RealOf<N>> lanes, N& high, N& low) {
-  N sum = Plus(high, low), taken = Minus(sum, high);
-  low = Select(lanes, Plus(Minus(high, Minus(sum, taken)), Minus(low, taken)), low);
-  high = Select(lanes, sum, high);
+  N new_high = high, new_low = low;
+  Carry(new_high, new_low);
+  high = Select(lanes, new_high, high), low = Select(lanes, new_low, low);
 }
 
 // A mask of type M with every lane set to `value`; `value` itself if it is an M already.

@@ -166,8 +166,8 @@ JAXHEAP_NOINLINE void RotateChain(const PhaseFactoredStage<N>& stage,
     } else {
       pass([&](int64_t w) JAXHEAP_LAMBDA { return low[w]; });
     }
-    if (t % kFoldEvery == 0) {
-      for (int64_t w = 0; w < packets.width; ++w) Fold(high[w], low[w]);
+    if (t % kChainRun == 0) {
+      for (int64_t w = 0; w < packets.width; ++w) Carry</*kFast=*/true>(high[w], low[w]);
     }
   }
   for (int64_t w = 0; w < packets.width; ++w) packets[kUndo ? lone : 0][w] = Plus(high[w], low[w]);

@@ -14,22 +14,13 @@
 // N is an element, for one matrix, or a packet, for one matrix per lane.
 #pragma once
 
+#include "givens/compensated.h"
 #include "givens/rotation.h"
 #include "givens/route.h"
 #include "layout/packing.h"
 #include "layout/scaling.h"
 
 namespace jaxheap::JAXHEAP_ISA {
-
-// A running sum gathers its terms in `low`, and every kFoldEvery terms moves what it can of that
-// to `high`. Its error then does not grow with its length.
-constexpr int64_t kFoldEvery = 8;
-template <class N>
-JAXHEAP_INLINE void Fold(N& high, N& low) {
-  N sum = Plus(high, low);
-  low = Minus(low, Minus(sum, high));
-  high = sum;
-}
 
 // An array of numbers that can also be taken a packet at a time. The last packet may pass its end.
 template <class N>
@@ -229,7 +220,7 @@ class PhaseFactoredStages {
       const int64_t j = weak ? t : route.rows - t;
       low += norms2[j - !weak];
       sums[j] = high + low;
-      if (t % kFoldEvery == 0) Fold(high, low);
+      if (t % kChainRun == 0) Carry</*kFast=*/true>(high, low);
     }
   }
 

@@ -143,7 +143,7 @@ class PivotedElimination {
     const R* weights = stages_.weights();
     V high = V(), low = V();
     for (int64_t j = top; j < packets.rows; ++j) {
-      if ((j + 1) % (2 * kRun) == 0) Carry(~Mask<V>(), high, low);
+      if ((j + 1) % (2 * kRun) == 0) Carry(high, low);
       low = Fma(Splat<V>(weights[j]), Abs2(Times(*packets[j], scale)), low);
     }
     return Sqrt(high + low);

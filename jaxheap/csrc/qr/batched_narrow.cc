@@ -26,7 +26,7 @@ JAXHEAP_INLINE Mask<V> NarrowStage(Packet* data, int64_t stride, int64_t k, char
     if (kCompensated && StartsRun(end - weight, 0)) {
       givens.EndRun(lanes);
       JAXHEAP_UNROLL
-      for (int c = 1; c < kWidth; ++c) Carry(lanes, highs[c], sums[c]);
+      for (int c = 1; c < kWidth; ++c) Carry(highs[c], sums[c]);
     }
     row += stride;
     Step<Packet> step = *steps++ = givens.template Next<kCompensated>(row[0], *weight, *weight);

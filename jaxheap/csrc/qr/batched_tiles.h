@@ -164,8 +164,7 @@ class TiledQr {
       // The first stage is compensated if the columns are not short. A run starts at a tile's top.
       Packet* const highs = highs_ + (left - Start(n, kColumns));
       const bool carry = top > 0 && AlwaysCompensated(m_, count, 0) && StartsRun(m_, top);
-      for (int c = Max<int64_t>(1 - left, 0); carry && c < kColumns; ++c)
-        Carry(all, highs[c], sums[c]);
+      for (int c = Max<int64_t>(1 - left, 0); carry && c < kColumns; ++c) Carry(highs[c], sums[c]);
       if (earlier > 0) {
         auto step_of = [&](int r) JAXHEAP_LAMBDA { return steps[r]; };
         Pass<false, 0, true>(tile, step_of, sums, top <= 0, highs);
