@@ -12,6 +12,10 @@
 namespace jaxheap {
 namespace {
 
+// Scratch of a size that any stack can spare goes there. A group of tiny matrices would notice
+// malloc.
+constexpr size_t kStackBytes = 4096;
+
 // Helpers share ownership, since the pool may start one after the job is over. Such a latecomer
 // finds no task left, and touches nothing else.
 struct Job {
@@ -67,11 +71,15 @@ void RunTasks(const Pool& pool, int64_t count, size_t scratch_bytes,
               void (*task)(const void*, int64_t, char*), const void* closure) {
   const int64_t workers = std::min(pool.threads, count);
   scratch_bytes += -scratch_bytes % Memory::kAlignment;
-  const Memory scratch(workers * scratch_bytes);
-  if (workers <= 1) {
-    for (int64_t index = 0; index < count; ++index) task(closure, index, scratch.data());
-    return;
+  auto alone = [&](char* scratch) {
+    for (int64_t index = 0; index < count; ++index) task(closure, index, scratch);
+  };
+  if (workers <= 1 && scratch_bytes <= kStackBytes) {
+    return alone(
+        static_cast<char*>(__builtin_alloca_with_align(scratch_bytes, 8 * Memory::kAlignment)));
   }
+  const Memory scratch(workers * scratch_bytes);
+  if (workers <= 1) return alone(scratch.data());
   const auto job = std::make_shared<Job>();
   job->count = count;
   job->task = task;

@@ -144,8 +144,7 @@ void StoreEntries(N* entries, int64_t count, Group group, ElementOf<N>* buffer) 
 // Moves the lanes of a matrix that is one packet wide from `count` rows of the buffer, which lie
 // `pitch` apart, or to them if those are not const. Spare lanes repeat the last row.
 template <class E, class Packet>
-JAXHEAP_NOINLINE void MoveTransposed(E* buffer, int64_t pitch, int64_t count,
-                                     Matrix<Packet> column) {
+JAXHEAP_INLINE void MoveTransposed(E* buffer, int64_t pitch, int64_t count, Matrix<Packet> column) {
   using T = ScalarOf<RealOf<Packet>>;
   constexpr bool kLoad = std::is_const_v<E>;
   constexpr int64_t kParts = sizeof(E) / sizeof(T), kRows = 64;

@@ -74,7 +74,7 @@ JAXHEAP_NOINLINE void StoreRows(Matrix<PacketOf<N>> matrix, int64_t columns, Gro
 
 // These work on the packets from `first` up to `end`.
 template <class N>
-JAXHEAP_NOINLINE void ScaleRow(const N& factor, PacketOf<N>* row, int64_t first, int64_t end) {
+JAXHEAP_NOINLINE void ScaleRow(N factor, PacketOf<N>* row, int64_t first, int64_t end) {
   PacketOf<N> spread = Broadcast<PacketOf<N>>(factor);
   for (int64_t c = first; c < end; ++c) row[c] = Mul(spread, row[c]);
 }

@@ -14,17 +14,23 @@ bool FindScales(const Matrix<Packet>& panel, ScaleTo target, RealOf<Packet>* uni
       FindLargest<width()>(packets.Packets(c, width()), units + c);
     });
   }
-  const Mask<V> always = target == ScaleTo::kHeadroomIfNeeded ? Mask<V>() : ~Mask<V>();
+  if (target != ScaleTo::kHeadroomIfNeeded) {
+    for (int64_t c = 0; c < packets.width; ++c) {
+      const Scale<V> scale =
+          target == ScaleTo::kOne ? ScaleOf(units[c]) : ScaleOf<kHeadroom<V>>(units[c]);
+      units[c] = scale.unit, inverses[c] = scale.inverse;
+    }
+    return true;
+  }
   bool any = false;
   for (int64_t c = 0; c < packets.width; ++c) {
-    const V largest = units[c];
-    const Mask<V> needed = always | NeedsScaling(largest);
-    units[c] = inverses[c] = Splat<V>(1);
-    if (!Any(needed)) continue;
-    const Scale<V> scale =
-        target == ScaleTo::kOne ? ScaleOf(largest) : ScaleOf<kHeadroom<V>>(largest);
-    units[c] = needed ? scale.unit : units[c], inverses[c] = needed ? scale.inverse : inverses[c];
-    any = true;
+    const Mask<V> needed = NeedsScaling(units[c]);
+    Scale<V> scale{Splat<V>(1), Splat<V>(1)};
+    if (Any(needed)) {
+      scale = ScaleOf<kHeadroom<V>>(needed ? units[c] : PowerOfTwo<V, kHeadroom<V>>());
+      any = true;
+    }
+    units[c] = scale.unit, inverses[c] = scale.inverse;
   }
   return any;
 }

@@ -141,7 +141,8 @@ class HeapTransform {
   // Loads a panel, or stores it if the buffer is not const. A signal is a row of the buffer, and a
   // column of the panel.
   template <class Item>
-  void MoveSignals(Item* buffer, Group group, int64_t index, Matrix<Packet> packets) const {
+  JAXHEAP_NOINLINE void MoveSignals(Item* buffer, Group group, int64_t index,
+                                    Matrix<Packet> packets) const {
     for (int64_t c = 0; c < packets.width; ++c) {
       const int64_t first = panels_.First(index) + c * kColumnsPerPacket<N>;
       MoveTransposed(buffer + (group.first * p_.signals + first) * p_.n,
