@@ -11,7 +11,8 @@ from ..._core.matrices import pad_rows
 from ..._core.mechanism import Arrays, Operation, Sparse
 from ..qr.factor import qr
 from ..qr.plan import Plan
-from . import r_update_kernels as kernels
+from . import r_update_derivative as derivative
+from . import r_update_stages as stages
 from .condition import loose_columns, skipped_columns
 
 
@@ -64,7 +65,7 @@ class _RUpdate(Operation):
     downdate: bool
 
     def value(self, *operands: Array) -> Arrays:
-        return kernels.update(*operands, method=self.method, downdate=self.downdate, record=False)
+        return stages.update(*operands, method=self.method, downdate=self.downdate, record=False)
 
     def expansion(self, *operands: Array) -> Arrays:
         return _Recorded(self.method, self.downdate)(*operands)[:1]
@@ -78,7 +79,7 @@ class _Recorded(Operation):
     downdate: bool
 
     def value(self, *operands: Array) -> Arrays:
-        return kernels.update(*operands, method=self.method, downdate=self.downdate, record=True)
+        return stages.update(*operands, method=self.method, downdate=self.downdate, record=True)
 
     def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
         (r, rows), (result, rotations) = operands, outputs
@@ -86,14 +87,14 @@ class _Recorded(Operation):
             loose = skip = jnp.zeros_like(r[:1], jnp.int32)
         else:
             loose, skip = loose_columns(r, self.method), skipped_columns(result, self.method)
-        return kernels.Record(r, rows, result, rotations, loose, skip)
+        return derivative.Record(r, rows, result, rotations, loose, skip)
 
     def pushforward(self, residuals: Any, tangents: Sparse) -> Sparse:
         r_dot, rows_dot = (
             jnp.zeros_like(x) if tangent is None else tangent
             for x, tangent in zip(residuals[:2], tangents, strict=True)
         )
-        (dot,) = kernels.pushforward(
+        (dot,) = derivative.pushforward(
             *residuals, r_dot, rows_dot, method=self.method, downdate=self.downdate
         )
         return dot, jnp.zeros_like(residuals.rotations)
@@ -101,6 +102,6 @@ class _Recorded(Operation):
     def pullback(self, residuals: Any, cotangents: Sparse, wanted: Sequence[bool]) -> Sparse:
         if cotangents[0] is None:
             return None, None
-        return kernels.pullback(
+        return derivative.pullback(
             *residuals, cotangents[0], method=self.method, downdate=self.downdate
         )

@@ -1,7 +1,4 @@
-"""Adding k rows W to a square triangle R, or taking them out, and the derivative: all in O(kn²).
-
-Stage j makes the pivot real, and is then the heap transform of (R_jj, column j of W). Taking rows
-out solves each rotation for the row of R that it started from; see csrc/r_update/.
+"""The derivative of `r_update` and `r_downdate`, in O(kn²).
 
 The tangents go through the same rotations. After stage j, with a the new row of R, each row w of W
 is rotated against a by the infinitesimal rotation that clears entry j of its tangent:
@@ -22,10 +19,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.lax import stop_gradient
 
-from ..._core.arithmetic import abs2, normaliser, over, phase, times
+from ..._core.arithmetic import over
 from ..._core.kernel import Kernel
 from ..._core.matrices import diagonal_of
-from ..._heap.rotations import basic_rotation
+from .r_update_stages import apply_stage, generate_stage
 
 
 class Record(NamedTuple):
@@ -37,56 +34,6 @@ class Record(NamedTuple):
     rotations: Array  # for each stage, its pivot's phase and then each cosine and sine
     loose: Array
     skip: Array
-
-
-def _givens(p: Array, q: Array) -> tuple[Array, Array]:
-    heap, rotation = basic_rotation(p.astype(q.dtype), q, "M")
-    return heap.real, jnp.stack([rotation.d, -rotation.c])
-
-
-def _inverse_givens(p: Array, q: Array) -> tuple[Array, Array]:
-    scale = normaliser(stop_gradient(p))
-    p, q = p * scale, times(q, scale)
-    left = p * p - abs2(q)
-    rest = jnp.sqrt(jnp.where(left > 0, left, jnp.nan))
-    return rest / scale, jnp.stack([(rest / p).astype(q.dtype), over(q, p)])
-
-
-def _generate(pivot: Array, column: Array, downdate: bool) -> tuple[Array, Array]:
-    """The new diagonal entry, and the stage's rotations."""
-    u = phase(pivot)
-    norm, rotations = lax.scan(
-        _inverse_givens if downdate else _givens, (jnp.conj(u) * pivot).real, column
-    )
-    return norm.astype(pivot.dtype), jnp.concatenate([u[None], rotations.ravel()])
-
-
-def _stage(rotations: Array, row: Array, rows: Array, downdate: bool) -> tuple[Array, Array]:
-    def rotate(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        rotation, y = inputs
-        cosine, sine = rotation[0].real, rotation[1]
-        if not downdate:
-            return times(x, cosine) + jnp.conj(sine) * y, times(y, cosine) - sine * x
-        x = x - jnp.conj(sine) * y
-        x = x + times(x, (1 - cosine) / cosine)  # 1/c would round upwards, and R would drift.
-        return x, times(y, cosine) - sine * x
-
-    return lax.scan(rotate, jnp.conj(rotations[0]) * row, (rotations[1:].reshape(-1, 2), rows))
-
-
-def _fallback(r: Array, rows: Array, *, method: str, downdate: bool, record: bool) -> list[Array]:
-    index = jnp.arange(len(r))
-
-    def stage(rows: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        j, row = inputs
-        norm, rotations = _generate(row[j], rows[:, j], downdate)
-        row, rows = _stage(rotations, row, rows, downdate)
-        return rows, (jnp.where(index > j, row, jnp.where(index == j, norm, 0)), rotations)
-
-    result, rotations = lax.scan(stage, rows, (index, r))[1]
-    if downdate:
-        result = jnp.where(jnp.isnan(result[-1, -1]), result * jnp.nan, result)
-    return [result, rotations] if record else [result]
 
 
 def _fold(tangent: Array, r: Array, pivots: Array, active: Array) -> Array:
@@ -112,10 +59,10 @@ def _pushforward_fallback(*operands: Array, method: str, downdate: bool) -> list
     ) -> tuple[tuple[Array, Array], Array]:
         (rows, rows_dot), (j, row, row_dot, new_row, rotations, pivot, skipped) = carry, inputs
         # The recorded rotations, for noise would not repeat; with a derivative, for higher orders.
-        again = _generate(row[j], rows[:, j], downdate)[1]
+        again = generate_stage(row[j], rows[:, j], downdate)[1]
         rotations = stop_gradient(rotations) + jnp.where(skipped, 0, again - stop_gradient(again))
-        rows = jnp.where(index[None] > j, _stage(rotations, row, rows, downdate)[1], 0)
-        row_dot, rows_dot = _stage(rotations, row_dot, rows_dot, downdate)
+        rows = jnp.where(index[None] > j, apply_stage(rotations, row, rows, downdate)[1], 0)
+        row_dot, rows_dot = apply_stage(rotations, row_dot, rows_dot, downdate)
         omega = jnp.where(skipped, 0, over(rows_dot[:, j], pivot))[:, None]
         gain = (jnp.conj(omega) * rows).sum(axis=0)
         rows_dot = jnp.where((index[None] == j) & ~skipped, 0, rows_dot - omega * new_row[None])
@@ -138,10 +85,5 @@ def _pullback_fallback(*operands: Array, method: str, downdate: bool) -> list[Ar
     return list(jax.vjp(linear, *map(jnp.zeros_like, operands[:2]))[1]([operands[-1]]))
 
 
-def _shapes(r: tuple[int, int], rows: tuple[int, int], *, downdate: bool, record: bool) -> list:
-    return [r, (r[0], 2 * rows[0] + 1)] if record else [r]
-
-
-update = Kernel("r_update", _fallback, _shapes)
 pushforward = Kernel("r_update_pushforward", _pushforward_fallback, lambda r, *_, downdate: [r])
 pullback = Kernel("r_update_pullback", _pullback_fallback, lambda r, rows, *_, downdate: [r, rows])
