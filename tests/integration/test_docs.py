@@ -29,7 +29,8 @@ def test_docstring_examples(name):
     item = pkgutil.resolve_name(f"jaxheap.{name}")
     names = {"jh": jh, "jax": jax, "jnp": jnp, "np": np}
     runner = doctest.DocTestRunner()
-    for test in doctest.DocTestFinder().find(item, name, globs=names):
+    # Methods keep the name of a private module, which would hide them from the search.
+    for test in doctest.DocTestFinder().find(item, name, module=False, globs=names):
         runner.run(test)
     assert runner.tries > 0 and runner.failures == 0
 

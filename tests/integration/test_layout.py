@@ -7,7 +7,10 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2] / "jaxheap"
 # From the bottom up. Every other module is public, and lies between `_ops` and `nn`.
 PYTHON = ("_core", "_heap", "_portable", "_ops", "", "nn", "lineax", "__init__")
-NATIVE = ("ffi", "problems", "handlers", "simd", "heap", "small", "large", "kernels")
+NATIVE = (
+    *("ffi", "simd", "layout", "givens", "blas", "rank", "qr", "qr_derivative", "apply_q"),
+    *("pivoted_qr", "lstsq", "r_update", "qr_update", "transform"),
+)
 
 
 def level(name):
@@ -43,7 +46,7 @@ def test_includes_point_down():
         for path in (ROOT / "csrc").glob("*/*.[hc]*")
         for folder in re.findall(r'#include "(\w+)/\w+\.h"', path.read_text("utf-8"))
     }
-    assert ("large", "heap") in edges
+    assert ("qr", "givens") in edges
     assert [(a, b) for a, b in edges if NATIVE.index(a) < NATIVE.index(b)] == []
 
 

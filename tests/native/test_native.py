@@ -26,6 +26,7 @@ from support import (
 )
 
 import jaxheap as jh
+from jaxheap._core.library import INTERFACE_VERSION
 
 # Narrow, lanes, panels, wide and blocked tall, none a multiple of a vector's width.
 SHAPES = ((19, 7, 5), (11, 23, 23), (1, 131, 101), (2, 30, 75), (1, 2500, 11))
@@ -245,11 +246,14 @@ QR = {"kinds": "MM", "mode": "reduced"}
         ("apply", [spec(3, 2), spec(2, 1)], [spec(3, 1)], {"adjoint": True}, "shape"),
         ("solve_triangular", [spec(3, 2), spec(3, 1)], [spec(3, 1)], {"adjoint": False}, "shape"),
         ("singular", [spec(2, 2)], [spec(1, 1)], {"rows": 1}, "at least the rows"),
+        ("singular", [spec(2, 2)], [spec(1, 1)], {"rows": 2}, "int32"),
+        ("qr", [spec(2, 2)], [spec(2, 2)] * 2, QR | {"interface": 2}, "another version of jaxheap"),
         ("pullback", [spec(3, 2), spec(2, 2), spec(3, 2)], [spec(3, 2)], {"given": "r"}, "shape"),
     ],
 )
 def test_handlers_refuse_wrong_buffers(handler, operands, results, attributes, message):
     call = jax.ffi.ffi_call(f"jaxheap_{handler}", results)
+    attributes = {"interface": INTERFACE_VERSION} | attributes
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=message):
         jax.block_until_ready(call(*(jnp.ones(x.shape, x.dtype) for x in operands), **attributes))
 
