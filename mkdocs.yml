@@ -19,6 +19,7 @@ nav:
   - Benchmark: benchmark.md
   - Peak memory: memory.md
   - API reference: api.md
+  - Architecture: architecture.md
   - Contributing: contributing.md
 
 validation:
