@@ -77,7 +77,7 @@ def rows(short: bool) -> Iterator[Row]:
         yield from topic.rows(short)
     shape = (1, 3, 3) if short else (1, 512, 512)
     calls = partial(solvers.solutions, [jh.solve, solvers.by_qr], shape)
-    yield Row(f"`solve`, {label(shape)}", "`jnp.linalg.qr` and substitution", calls)
+    yield Row(f"`solve`, {label(shape)}", "`jnp.linalg.qr` and a triangular solve", calls)
 
 
 def table(chosen: Iterable[Row]) -> str:

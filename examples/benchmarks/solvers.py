@@ -129,7 +129,7 @@ def rows(short: bool) -> Iterable[Row]:
 
     svd, qr, lu = (
         "`vmap(jnp.linalg.lstsq)`",
-        "`jnp.linalg.qr` and substitution",
+        "`jnp.linalg.qr` and a triangular solve",
         "`jnp.linalg.solve`",
     )
     yield row("`lstsq`", (4096, 16, 8), svd, partial(solutions, [jh.lstsq, by_svd]))
