@@ -7,35 +7,25 @@
 
 namespace jaxheap {
 
-// generators -> prepared
-JAXHEAP_HANDLER(apply_q_prepare) {
-  call.RequireCounts(1, 1);
-  const int64_t m = call.Rows(0), k = call.Columns(0);
-  Require(k <= m, "there must be no more generators than rows");
-  call.Run(ApplyQProblem<E>{.batch = call.Batch(),
-                            .m = m,
-                            .k = k,
-                            .generators = call.Input(0, m, k),
-                            .result = call.Output(0, 1, PreparedSize(m, k))});
-}
-
+// From the operands (generators), (generators, b) or (generators, prepared, b).
 template <class E>
 static void ApplyQ(const TypedCall<E>& call, size_t operands) {
-  const bool adjoint = call.Flag("adjoint");
   call.RequireCounts(operands, 1);
-  const int64_t m = call.Rows(0), k = call.Columns(0), columns = call.Columns(operands - 1);
+  const int64_t m = call.Rows(0), k = call.Columns(0), size = PreparedSize(m, k);
   Require(k <= m, "there must be no more generators than rows");
-  call.Run(
-      ApplyQProblem<E>{.batch = call.Batch(),
-                       .m = m,
-                       .k = k,
-                       .columns = columns,
-                       .adjoint = adjoint,
-                       .generators = call.Input(0, m, k),
-                       .b = call.Input(operands - 1, m, columns),
-                       .result = call.Output(0, m, columns),
-                       .prepared = operands == 3 ? call.Input(1, 1, PreparedSize(m, k)) : nullptr});
+  ApplyQProblem<E> p{};
+  p.batch = call.Batch(), p.m = m, p.k = k, p.generators = call.Input(0, m, k);
+  if (operands > 1) {
+    p.columns = call.Columns(operands - 1), p.adjoint = call.Flag("adjoint");
+    p.b = call.Input(operands - 1, m, p.columns);
+  }
+  if (operands == 3) p.prepared = call.Input(1, 1, size);
+  p.result = operands > 1 ? call.Output(0, m, p.columns) : call.Output(0, 1, size);
+  call.Run(p);
 }
+
+// generators -> prepared
+JAXHEAP_HANDLER(apply_q_prepare) { ApplyQ(call, 1); }
 
 // (generators, b) -> Qb or Qᴴb
 JAXHEAP_HANDLER(apply_q) { ApplyQ(call, 2); }

@@ -15,8 +15,6 @@ inline void Require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }
 
-enum Element { kFloat32, kFloat64, kComplex64, kComplex128 };
-
 // The first operand sets the batch axes for all buffers, and the dtype for all but those of int32.
 // The methods throw std::invalid_argument if a buffer or an attribute is missing or does not fit.
 class Call {
@@ -28,7 +26,6 @@ class Call {
   int64_t Rows(size_t operand) const;
   int64_t Columns(size_t operand) const;
   void RequireCounts(size_t operands, size_t results) const;
-  Element element() const;
 
   // Permutations and flags: one row of int32 for each matrix.
   const int32_t* IntegerInput(size_t index, int64_t columns) const;
@@ -52,7 +49,7 @@ class Call {
 template <class E>
 class TypedCall : public Call {
  public:
-  explicit TypedCall(const Call& call) : Call(call) {}
+  using Call::Call;
 
   const E* Input(size_t index, int64_t rows, int64_t columns) const {
     return static_cast<const E*>(InputData(index, rows, columns));
@@ -67,22 +64,25 @@ class TypedCall : public Call {
   }
 };
 
+// A handler, for each element type.
+struct Handler {
+  void (*float32)(const TypedCall<float>&);
+  void (*float64)(const TypedCall<double>&);
+  void (*complex64)(const TypedCall<Complex<float>>&);
+  void (*complex128)(const TypedCall<Complex<double>>&);
+};
+
 // Runs a handler on an XLA_FFI_CallFrame, and returns its failure as an XLA_FFI_Error.
-void* Handle(void* frame, void (*handler)(const Call&));
+void* Handle(void* frame, const Handler& handler);
 
 // Heads the body of the handler jaxheap_<name>, which has the element type E and `call`.
-#define JAXHEAP_HANDLER(name)                                                                  \
-  template <class E>                                                                           \
-  static void Handle_##name(const TypedCall<E>& call);                                         \
-  JAXHEAP_EXPORT void* jaxheap_##name(void* frame) {                                           \
-    return Handle(frame, [](const Call& call) {                                                \
-      if (call.element() == kFloat32) return Handle_##name(TypedCall<float>(call));            \
-      if (call.element() == kFloat64) return Handle_##name(TypedCall<double>(call));           \
-      if (call.element() == kComplex64) return Handle_##name(TypedCall<Complex<float>>(call)); \
-      Handle_##name(TypedCall<Complex<double>>(call));                                         \
-    });                                                                                        \
-  }                                                                                            \
-  template <class E>                                                                           \
+#define JAXHEAP_HANDLER(name)                                                           \
+  template <class E>                                                                    \
+  static void Handle_##name(const TypedCall<E>& call);                                  \
+  JAXHEAP_EXPORT void* jaxheap_##name(void* frame) {                                    \
+    return Handle(frame, {Handle_##name, Handle_##name, Handle_##name, Handle_##name}); \
+  }                                                                                     \
+  template <class E>                                                                    \
   static void Handle_##name(const TypedCall<E>& call)
 
 }  // namespace jaxheap

@@ -21,9 +21,8 @@ struct Complex {
 // Each is also the namespace that the kernels are compiled into.
 enum class Isa { baseline, avx2, avx512 };
 
-// Chooses an instruction set for later calls. False if this CPU or this build lacks it.
-bool SelectIsa(const char* name);
-Isa SelectedIsa();
+// Set by jaxheap_select_isa, before any call.
+inline std::atomic<Isa> selected_isa{Isa::baseline};
 
 // Throws std::bad_alloc when memory runs out.
 template <Isa kIsa, class Problem>
@@ -44,13 +43,13 @@ void RunOn(const Problem& problem, const Pool& pool);
 template <class Problem>
 void Dispatch(const Problem& problem, const Pool& pool) {
 #if defined(JAXHEAP_WITH_avx512)
-  if (SelectedIsa() == Isa::avx512) return RunOn<Isa::avx512>(problem, pool);
+  if (selected_isa == Isa::avx512) return RunOn<Isa::avx512>(problem, pool);
 #endif
 #if defined(JAXHEAP_WITH_avx2)
-  if (SelectedIsa() == Isa::avx2) return RunOn<Isa::avx2>(problem, pool);
+  if (selected_isa == Isa::avx2) return RunOn<Isa::avx2>(problem, pool);
 #endif
 #if defined(JAXHEAP_WITH_baseline)
-  if (SelectedIsa() == Isa::baseline) return RunOn<Isa::baseline>(problem, pool);
+  if (selected_isa == Isa::baseline) return RunOn<Isa::baseline>(problem, pool);
 #endif
 }
 

@@ -105,21 +105,6 @@ int64_t Call::Integer(std::string_view name) const { return frame_.Attribute<int
 double Call::Number(std::string_view name) const { return frame_.Attribute<double>(name); }
 bool Call::Flag(std::string_view name) const { return frame_.Attribute<bool>(name); }
 
-Element Call::element() const {
-  switch (frame_.Operand(0).element_type()) {
-    case ffi::F32:
-      return kFloat32;
-    case ffi::F64:
-      return kFloat64;
-    case ffi::C64:
-      return kComplex64;
-    case ffi::C128:
-      return kComplex128;
-    default:
-      throw std::invalid_argument("the dtype must be float32, float64, complex64 or complex128");
-  }
-}
-
 Pool Call::pool() const {
   auto schedule = [](void* threads, void (*run)(void*), void* data) {
     static_cast<ffi::ThreadPool*>(threads)->Schedule([run, data] { run(data); });
@@ -133,7 +118,16 @@ namespace {
 constexpr int kInterfaceVersion = 3;
 
 // All handlers share one binding, which has no room for an argument of ours.
-thread_local void (*current_handler)(const Call&);
+thread_local const Handler* current_handler;
+
+void RunByDtype(const Handler& handler, const Call::Frame& frame) {
+  const ffi::DataType dtype = frame.Operand(0).element_type();
+  if (dtype == ffi::F32) return handler.float32(TypedCall<float>(frame));
+  if (dtype == ffi::F64) return handler.float64(TypedCall<double>(frame));
+  if (dtype == ffi::C64) return handler.complex64(TypedCall<Complex<float>>(frame));
+  Require(dtype == ffi::C128, "the dtype must be float32, float64, complex64 or complex128");
+  handler.complex128(TypedCall<Complex<double>>(frame));
+}
 
 ffi::Error Guarded(ffi::ThreadPool threads, ffi::RemainingArgs operands, ffi::RemainingRets results,
                    ffi::Dictionary attributes) {
@@ -142,7 +136,7 @@ ffi::Error Guarded(ffi::ThreadPool threads, ffi::RemainingArgs operands, ffi::Re
     Require(version.has_value() && *version == kInterfaceVersion,
             "this program was exported by another version of jaxheap: export it again, or run it "
             "with the version that made it");
-    current_handler(Call({&threads, operands, results, attributes}));
+    RunByDtype(*current_handler, {&threads, operands, results, attributes});
     return ffi::Error::Success();
   } catch (const std::invalid_argument& error) {
     return ffi::Error::InvalidArgument(std::string("jaxheap: ") + error.what());
@@ -158,14 +152,35 @@ XLA_FFI_DEFINE_HANDLER(
 
 }  // namespace
 
-void* Handle(void* frame, void (*handler)(const Call&)) {
-  current_handler = handler;
+void* Handle(void* frame, const Handler& handler) {
+  current_handler = &handler;
   return kBinding(static_cast<XLA_FFI_CallFrame*>(frame));
 }
 
 JAXHEAP_EXPORT int jaxheap_interface_version() { return kInterfaceVersion; }
 JAXHEAP_EXPORT int jaxheap_ffi_major() { return XLA_FFI_API_MAJOR; }
 JAXHEAP_EXPORT int jaxheap_ffi_minor() { return XLA_FFI_API_MINOR; }
-JAXHEAP_EXPORT int jaxheap_select_isa(const char* name) { return SelectIsa(name); }
+
+// Chooses an instruction set for later calls. False if this CPU or this build lacks it.
+JAXHEAP_EXPORT int jaxheap_select_isa(const char* name) {
+  auto select = [name](Isa isa, std::string_view its_name, bool supported) {
+    if (name != its_name || !supported) return false;
+    selected_isa = isa;
+    return true;
+  };
+#if defined(JAXHEAP_WITH_avx512)
+  const bool avx512 = __builtin_cpu_supports("fma") && __builtin_cpu_supports("avx512f") &&
+                      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+  if (select(Isa::avx512, "avx512", avx512)) return true;
+#endif
+#if defined(JAXHEAP_WITH_avx2)
+  const bool avx2 = __builtin_cpu_supports("fma") && __builtin_cpu_supports("avx2");
+  if (select(Isa::avx2, "avx2", avx2)) return true;
+#endif
+#if defined(JAXHEAP_WITH_baseline)
+  if (select(Isa::baseline, "baseline", true)) return true;
+#endif
+  return false;
+}
 
 }  // namespace jaxheap
