@@ -26,15 +26,15 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
 
   auto qr = [&](int64_t matrices, int64_t r_rows, const std::string& kinds, const Pool& pool) {
     std::pair<Batch<E>, Batch<E>> factors{{matrices, m, r_rows}, {matrices, r_rows, n}};
-    Run(PathQrProblem<Native<E>>{.batch = matrices,
-                                 .m = m,
-                                 .n = n,
-                                 .r_rows = r_rows,
-                                 .path = path,
-                                 .kinds = kinds.data(),
-                                 .a = a.data(),
-                                 .r = factors.second.data(),
-                                 .q = factors.first.data()},
+    Run(PathQrProblem<Native<E>>{{.batch = matrices,
+                                  .m = m,
+                                  .n = n,
+                                  .r_rows = r_rows,
+                                  .kinds = kinds.data(),
+                                  .a = a.data(),
+                                  .r = factors.second.data(),
+                                  .q = factors.first.data()},
+                                 path},
         pool);
     return factors;
   };

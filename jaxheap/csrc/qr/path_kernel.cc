@@ -61,14 +61,9 @@ void FindPhases(const PathQrProblem<E>& p, int64_t index, E* phases, const Pool&
   const E* a = p.a + index * m * n;
   E* r = p.r + index * n * n;
   const Array<E> stack(p.path == Path::kTree ? 0 : 2 * n, n);
-  PathQrProblem<E> small{.batch = 1,
-                         .m = 2 * n,
-                         .n = n,
-                         .r_rows = n,
-                         .path = p.path,
-                         .kinds = p.kinds,
-                         .a = stack.data,
-                         .r = r};
+  PathQrProblem<E> small{
+      {.batch = 1, .m = 2 * n, .n = n, .r_rows = n, .kinds = p.kinds, .a = stack.data, .r = r},
+      p.path};
   if (p.path == Path::kTree) {
     small.m = Min(m, RowsBehindPivot(n - 1)), small.a = a, small.phases_only = true;
   } else {
@@ -85,7 +80,7 @@ void FindPhases(const PathQrProblem<E>& p, int64_t index, E* phases, const Pool&
 template <class E>
 void RunPathQr(const PathQrProblem<E>& p, const Pool& pool) {
   const int64_t k = Min(p.m, p.n);
-  assert(p.kinds && (p.r_rows == k || p.r_rows == p.m));
+  assert(p.kinds && !p.generators && (p.r_rows == k || p.r_rows == p.m));
   const bool reduced = p.r_rows == k;
   bool positive = reduced;  // whether the factors are those of the weak path
   for (int64_t j = 0; j < k; ++j) positive &= p.kinds[j] == 'M';
@@ -102,8 +97,8 @@ void RunPathQr(const PathQrProblem<E>& p, const Pool& pool) {
   const Team team = ShareOut(pool, p.batch, PhaseCycles<E>(p.m, p.n));
   ParallelFor(team.across, tall ? p.batch : 0, 0,
               [&](int64_t b, char*) { FindPhases(p, b, &phases(b, 0), team.within); });
-  const QrProblem<E> weak{
-      .batch = p.batch, .m = p.m, .n = p.n, .r_rows = p.r_rows, .a = p.a, .r = p.r, .q = p.q};
+  QrProblem<E> weak = p;
+  weak.kinds = nullptr;
   upside_down ? UpsideDownQr<E>(weak, p.kinds, phases, pool) : RunOn<kIsa>(weak, pool);
 
   const int64_t a_size = p.m * p.n, r_size = p.r_rows * p.n, q_size = p.q ? p.m * p.r_rows : 0;

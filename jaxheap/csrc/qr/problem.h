@@ -19,16 +19,10 @@ struct QrProblem {
   E* generators = nullptr;      // m × k, or null: stage j's in column j, from row j down, rescaled
 };
 
-// A = QR on a path. Below, k = min(m, n).
+// The same on any path, with `kinds` and without `generators`.
 template <class E>
-struct PathQrProblem {
-  int64_t batch, m, n;
-  int64_t r_rows;  // k, or m for the complete decomposition; also the columns of Q
+struct PathQrProblem : QrProblem<E> {
   Path path;
-  const char* kinds;         // T, M or G for each diagonal entry of R
-  const E* a;                // m × n
-  E* r;                      // r_rows × n
-  E* q = nullptr;            // m × r_rows, or null
   bool phases_only = false;  // on the tree path: nothing matters but the phases of diag(R)
 };
 
