@@ -95,63 +95,44 @@ JAXHEAP_INLINE int64_t RowsWithRoom(int64_t rows, int64_t pitch, int64_t columns
   return pitch == columns && excess > 0 ? Max<int64_t>(rows - CeilDiv(excess, columns), 0) : 0;
 }
 
-template <class E>
-void LoadColumns(const E* from, int64_t pitch, int64_t columns, Matrix<PacketOf<E>> panel) {
-  constexpr int kSide = kLanes<RealOf<E>>;
-  for (; panel.width > kMostPackets;
-       from += kMostPackets * kSide, columns -= kMostPackets * kSide) {
-    LoadColumns(from, pitch, kMostPackets * kSide, panel.Packets(0, kMostPackets));
+template <bool kLoad, class E>
+void MoveColumns(std::conditional_t<kLoad, const E, E>* row, int64_t pitch, int64_t columns,
+                 Matrix<PacketOf<E>> panel) {
+  constexpr int kSide = kLanes<RealOf<E>>, kMostColumns = kMostPackets * kSide;
+  for (; panel.width > kMostPackets; row += kMostColumns, columns -= kMostColumns) {
+    MoveColumns<kLoad, E>(row, pitch, kMostColumns, panel.Packets(0, kMostPackets));
     panel = panel.From(kMostPackets);
   }
-  const int64_t whole = columns / kSide;
+  auto move = [&](int64_t i, int64_t j) JAXHEAP_LAMBDA {
+    if constexpr (kLoad) panel[i][j] = LoadPacket(row + j * kSide);
+    if constexpr (!kLoad) StorePacket(panel[i][j], row + j * kSide);
+  };
   if (pitch == kSide && columns == kSide && panel.width == 1) {
-    for (int64_t i = 0; i < panel.rows; ++i) panel[i][0] = LoadPacket(from + i * kSide);
+    for (int64_t i = 0; i < panel.rows; ++i, row += kSide) move(i, 0);
     return;
   }
+  const int64_t whole = columns / kSide;
   Vector<RealOf<E>> places;
   for (int lane = 0; lane < kSide; ++lane) places[lane] = lane;
   const auto used = places < Splat<decltype(places)>(columns % kSide);
   int64_t i = 0;
   for (const int64_t end = RowsWithRoom<E>(panel.rows, pitch, columns); i < end;
-       ++i, from += pitch) {
-    for (int64_t j = 0; j < whole; ++j) panel[i][j] = LoadPacket(from + j * kSide);
-    panel[i][whole] = Select(used, LoadPacket(from + whole * kSide), PacketOf<E>());
+       ++i, row += pitch) {
+    for (int64_t j = 0; j < whole; ++j) move(i, j);
+    move(i, whole);
+    if (kLoad) panel[i][whole] = Select(used, panel[i][whole], PacketOf<E>());
   }
-  for (; i < panel.rows; ++i, from += pitch) {
+  for (; i < panel.rows; ++i, row += pitch) {
     JAXHEAP_UNROLL
     for (int j = 0; j < kMostPackets; ++j) {
-      if (j < whole) panel[i][j] = LoadPacket(from + j * kSide);
+      if (j < whole) move(i, j);
     }
-    PrefetchLaterRow(from, pitch, columns);
-    if (whole < panel.width) panel[i][whole] = PacketOf<E>();
-    for (int64_t j = whole * kSide; j < columns; ++j) SetEntry(panel[i], j, from[j]);
-  }
-}
-
-template <class E>
-void StoreColumns(Matrix<PacketOf<E>> panel, int64_t columns, E* to, int64_t pitch) {
-  constexpr int kSide = kLanes<RealOf<E>>;
-  for (; panel.width > kMostPackets; to += kMostPackets * kSide, columns -= kMostPackets * kSide) {
-    StoreColumns(panel.Packets(0, kMostPackets), kMostPackets * kSide, to, pitch);
-    panel = panel.From(kMostPackets);
-  }
-  const int64_t whole = columns / kSide;
-  if (pitch == kSide && columns == kSide) {
-    for (int64_t i = 0; i < panel.rows; ++i) StorePacket(panel[i][0], to + i * kSide);
-    return;
-  }
-  int64_t i = 0;
-  for (const int64_t end = RowsWithRoom<E>(panel.rows, pitch, columns); i < end; ++i, to += pitch) {
-    for (int64_t j = 0; j < whole; ++j) StorePacket(panel[i][j], to + j * kSide);
-    StorePacket(panel[i][whole], to + whole * kSide);
-  }
-  for (; i < panel.rows; ++i, to += pitch) {
-    JAXHEAP_UNROLL
-    for (int j = 0; j < kMostPackets; ++j) {
-      if (j < whole) StorePacket(panel[i][j], to + j * kSide);
+    PrefetchLaterRow(row, pitch, columns);
+    if (kLoad && whole < panel.width) panel[i][whole] = PacketOf<E>();
+    for (int64_t j = whole * kSide; j < columns; ++j) {
+      if constexpr (kLoad) SetEntry(panel[i], j, row[j]);
+      if constexpr (!kLoad) row[j] = GetEntry<E>(panel[i], j);
     }
-    PrefetchLaterRow(to, pitch, columns);
-    for (int64_t j = whole * kSide; j < columns; ++j) to[j] = GetEntry<E>(panel[i], j);
   }
 }
 
@@ -160,11 +141,11 @@ template void MoveLanes<true, double>(const double*, int64_t, int64_t, Doubles*,
 template void MoveLanes<false, float>(float*, int64_t, int64_t, Floats*, int64_t);
 template void MoveLanes<false, double>(double*, int64_t, int64_t, Doubles*, int64_t);
 
-#define JAXHEAP_INSTANTIATE(E)                                                        \
-  template void MoveGroup<true>(const RealOf<E>*, Group, const Matrix<PacketOf<E>>&); \
-  template void MoveGroup<false>(RealOf<E>*, Group, const Matrix<PacketOf<E>>&);      \
-  template void LoadColumns(const E*, int64_t, int64_t, Matrix<PacketOf<E>>);         \
-  template void StoreColumns<E>(Matrix<PacketOf<E>>, int64_t, E*, int64_t);
+#define JAXHEAP_INSTANTIATE(E)                                                         \
+  template void MoveGroup<true>(const RealOf<E>*, Group, const Matrix<PacketOf<E>>&);  \
+  template void MoveGroup<false>(RealOf<E>*, Group, const Matrix<PacketOf<E>>&);       \
+  template void MoveColumns<true, E>(const E*, int64_t, int64_t, Matrix<PacketOf<E>>); \
+  template void MoveColumns<false, E>(E*, int64_t, int64_t, Matrix<PacketOf<E>>);
 JAXHEAP_FOR_ELEMENTS(JAXHEAP_INSTANTIATE)
 #undef JAXHEAP_INSTANTIATE
 

@@ -115,12 +115,20 @@ JAXHEAP_INLINE void StorePairs(PacketOf<E> first, PacketOf<E> second, E* to) {
   });
 }
 
+template <bool kLoad, class E>
+void MoveColumns(std::conditional_t<kLoad, const E, E>* row, int64_t pitch, int64_t columns,
+                 Matrix<PacketOf<E>> panel);
+
 // The single layout: `columns` columns of a matrix whose rows lie `pitch` apart, padded with zeros.
 template <class E>
-void LoadColumns(const E* from, int64_t pitch, int64_t columns, Matrix<PacketOf<E>> panel);
+void LoadColumns(const E* from, int64_t pitch, int64_t columns, Matrix<PacketOf<E>> panel) {
+  MoveColumns<true, E>(from, pitch, columns, panel);
+}
 
 template <class E>
-void StoreColumns(Matrix<PacketOf<E>> panel, int64_t columns, E* to, int64_t pitch);
+void StoreColumns(Matrix<PacketOf<E>> panel, int64_t columns, E* to, int64_t pitch) {
+  MoveColumns<false, E>(to, pitch, columns, panel);
+}
 
 // Either layout: all `count` entries of a group's matrices.
 template <class N>
