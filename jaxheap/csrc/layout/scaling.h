@@ -38,11 +38,34 @@ enum class ScaleTo { kOne, kHeadroom, kHeadroomIfNeeded };
 
 // Finds a power of two for each column, and its inverse. False if none is needed: all are then 1.
 template <class Packet>
-bool FindScales(const Matrix<Packet>& packets, ScaleTo target, RealOf<Packet>* units,
-                RealOf<Packet>* inverses);
+JAXHEAP_NOINLINE bool FindScales(Matrix<Packet> packets, ScaleTo target, RealOf<Packet>* units,
+                                 RealOf<Packet>* inverses) {
+  using V = RealOf<Packet>;
+  for (int64_t c = 0; c < packets.width; c += kWidestPanel) {
+    WithConstant<kWidestPanel>(packets.width - c, [&](auto width) JAXHEAP_LAMBDA {
+      FindLargest<width()>(packets.Packets(c, width()), units + c);
+    });
+  }
+  bool any = target != ScaleTo::kHeadroomIfNeeded;
+  for (int64_t c = 0; c < packets.width; ++c) {
+    V largest = units[c];
+    if (target == ScaleTo::kHeadroomIfNeeded) {
+      any |= Any(NeedsScaling(largest));
+      largest = NeedsScaling(largest) ? largest : PowerOfTwo<V, kHeadroom<V>>();
+    }
+    const Scale<V> scale =
+        target == ScaleTo::kOne ? ScaleOf(largest) : ScaleOf<kHeadroom<V>>(largest);
+    units[c] = scale.unit, inverses[c] = scale.inverse;
+  }
+  return any;
+}
 
 template <class Packet>
-void ScaleColumns(const Matrix<Packet>& packets, const RealOf<Packet>* factors);
+JAXHEAP_NOINLINE void ScaleColumns(Matrix<Packet> packets, const RealOf<Packet>* factors) {
+  for (int64_t i = 0; i < packets.rows; ++i) {
+    for (int64_t c = 0; c < packets.width; ++c) packets[i][c] = Times(packets[i][c], factors[c]);
+  }
+}
 
 // FindScales, and the division by them.
 template <class Packet, class V>

@@ -4,7 +4,7 @@
 //   single:   a packet holds neighbouring entries in a row of one matrix. N is the element.
 #pragma once
 
-#include "simd/reductions.h"
+#include "simd/numbers.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 

@@ -2,7 +2,11 @@
 // in cache, and then adds the panel's own.
 #pragma once
 
-#include "givens/fast_stages.h"
+#include <optional>
+
+#include "layout/chooser.h"
+#include "qr/common.h"
+#include "qr/packed_r.h"
 #include "qr/problem.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -10,7 +14,45 @@ namespace jaxheap::JAXHEAP_ISA {
 // Factorises matrix `index` of the batch. If `upside_down`, the stages take the rows in reverse
 // order, Q is turned the right way up again, and the caller may still read the stages.
 template <class E>
-void FactorSingle(const QrProblem<E>& p, int64_t index, Stages<E>& stages, const Pool& pool,
-                  bool upside_down = false);
+JAXHEAP_NOINLINE void FactorSingle(const QrProblem<E>& p, int64_t index, Stages<E>& stages,
+                                   const Pool& pool, bool upside_down = false) {
+  using Packet = PacketOf<E>;
+  const int64_t k = Min(p.m, p.n), down = upside_down ? -1 : 1;
+  const int64_t first_row = index * p.m + (upside_down ? p.m - 1 : 0);
+  const Panels<E> a_panels(p.m, p.n), q_panels(p.m, p.q ? p.r_rows : 0);
+  const size_t bytes = p.m * Max(a_panels.width, q_panels.width) * sizeof(Packet);
+  E* const r = p.r + index * p.r_rows * p.n;
+  // A large square R lends its memory to the steps.
+  std::optional<PackedR<E>> packed_r;
+  if (!upside_down && p.m == p.n && p.n >= kPackedRSize) {
+    packed_r.emplace(a_panels);
+    stages.Borrow(reinterpret_cast<Step<E>*>(r));
+  }
+  alignas(64) std::atomic<int64_t> ready{0};
+
+  ParallelFor(pool, a_panels.count + q_panels.count, bytes, [&](int64_t task, char* scratch) {
+    if (task < a_panels.count) {
+      const Panel<Packet> panel = a_panels.In(scratch, task);
+      const int64_t columns = panel.end - panel.first;
+      LoadColumns(p.a + first_row * p.n + panel.first, down * p.n, columns, panel);
+      EliminatePanel(stages, panel, p.kinds, p.r_rows, &ready,
+                     MatrixIn(p.generators, index, p.m, k));
+      if (packed_r) return packed_r->Keep(task, panel);
+      StoreColumns(panel.Rows(0, p.r_rows), columns, r + panel.first, p.n);
+    } else {
+      const Panel<Packet> panel = q_panels.In(scratch, task - a_panels.count);
+      E* q = p.q + first_row * p.r_rows;
+      WaitFor(ready, Min(panel.end, k));
+      panel.Clear();
+      FormPanel(stages, panel);
+      StoreColumns(panel, panel.end - panel.first, q + panel.first, down * p.r_rows);
+    }
+  });
+  if (!packed_r) return;
+  constexpr int64_t kBand = kPackedRowsPerTask;
+  ParallelFor(
+      WorthWaking(pool, kCopyCycles<E> * k * k), CeilDiv(k, kBand), 0,
+      [&](int64_t band, char*) { packed_r->Store(r, band * kBand, Min(k, (band + 1) * kBand)); });
+}
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -97,6 +97,12 @@ JAXHEAP_INLINE N Plus(N a, N b) {
   return PartByPart([](auto x, auto y) JAXHEAP_LAMBDA { return x + y; }, a, b);
 }
 
+template <class Packet>
+JAXHEAP_INLINE auto SumOfLanes(Packet packet) {
+  auto add = [](auto x, auto y) JAXHEAP_LAMBDA { return x + y; };
+  return PartByPart([&](auto part) JAXHEAP_LAMBDA { return FoldLanes(part, add); }, packet);
+}
+
 template <class N>
 JAXHEAP_INLINE N Negative(N x) {
   return PartByPart([](auto part) JAXHEAP_LAMBDA { return -part; }, x);

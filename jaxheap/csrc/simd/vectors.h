@@ -241,6 +241,21 @@ JAXHEAP_INLINE V Shuffle(V a, V b) {
   return Shuffle<Pattern>(a, b, std::make_integer_sequence<int, kLanes<ScalarOf<V>>>());
 }
 
+template <int kDistance>
+struct Neighbour {
+  static constexpr int From(int lane) { return lane ^ kDistance; }
+};
+
+// Combines the lanes by halves.
+template <class V, int kDistance = kLanes<ScalarOf<V>> / 2, class Combine>
+JAXHEAP_INLINE ScalarOf<V> FoldLanes(V x, const Combine& combine) {
+  if constexpr (kDistance == 0) {
+    return x[0];
+  } else {
+    return FoldLanes<V, kDistance / 2>(combine(x, Shuffle<Neighbour<kDistance>>(x, x)), combine);
+  }
+}
+
 // Calls body(std::integral_constant<int, i>) for each i below kCount, until it returns false.
 template <int kCount, int kIndex = 0, class Body>
 JAXHEAP_INLINE bool WhileConstant(const Body& body) {
