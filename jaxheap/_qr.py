@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal, NamedTuple, overload
+from typing import Any, Literal, NamedTuple, TypedDict, Unpack, overload
 
 import jax
 import jax.numpy as jnp
@@ -125,16 +125,18 @@ def _run(a: Array, plan: Plan, mirror: bool, pivoting: bool) -> tuple[Array, ...
     return tuple(x if x.dtype == jnp.int32 else x.astype(dtype) for x in factors)
 
 
+class _Options(TypedDict, total=False):
+    """The keywords that do not change the type of the result."""
+
+    kind: str | Sequence[str]
+    path: str
+    method: str
+    autodiff: str
+
+
 @overload
 def qr(
-    a: ArrayLike,
-    mode: Literal["r"],
-    *,
-    pivoting: Literal[False] = ...,
-    kind: str | Sequence[str] = ...,
-    path: str = ...,
-    method: str = ...,
-    autodiff: str = ...,
+    a: ArrayLike, mode: Literal["r"], *, pivoting: Literal[False] = ..., **options: Unpack[_Options]
 ) -> Array: ...
 @overload
 def qr(
@@ -142,32 +144,15 @@ def qr(
     mode: Literal["reduced", "complete"] = "reduced",
     *,
     pivoting: Literal[False] = ...,
-    kind: str | Sequence[str] = ...,
-    path: str = ...,
-    method: str = ...,
-    autodiff: str = ...,
+    **options: Unpack[_Options],
 ) -> QRResult: ...
 @overload
 def qr(
-    a: ArrayLike,
-    mode: str,
-    *,
-    pivoting: Literal[False] = ...,
-    kind: str | Sequence[str] = ...,
-    path: str = ...,
-    method: str = ...,
-    autodiff: str = ...,
+    a: ArrayLike, mode: str, *, pivoting: Literal[False] = ..., **options: Unpack[_Options]
 ) -> QRResult | Array: ...
 @overload
 def qr(
-    a: ArrayLike,
-    mode: Literal["r"],
-    *,
-    pivoting: Literal[True],
-    kind: str | Sequence[str] = ...,
-    path: str = ...,
-    method: str = ...,
-    autodiff: str = ...,
+    a: ArrayLike, mode: Literal["r"], *, pivoting: Literal[True], **options: Unpack[_Options]
 ) -> tuple[Array, Array]: ...
 @overload
 def qr(
@@ -175,21 +160,11 @@ def qr(
     mode: Literal["reduced", "complete"] = "reduced",
     *,
     pivoting: Literal[True],
-    kind: str | Sequence[str] = ...,
-    path: str = ...,
-    method: str = ...,
-    autodiff: str = ...,
+    **options: Unpack[_Options],
 ) -> PivotedQRResult: ...
 @overload
 def qr(
-    a: ArrayLike,
-    mode: str = ...,
-    *,
-    pivoting: bool,
-    kind: str | Sequence[str] = ...,
-    path: str = ...,
-    method: str = ...,
-    autodiff: str = ...,
+    a: ArrayLike, mode: str = ..., *, pivoting: bool, **options: Unpack[_Options]
 ) -> QRResult | Array | PivotedQRResult | tuple[Array, Array]: ...
 def qr(
     a: ArrayLike,
@@ -246,35 +221,13 @@ def qr(
 
 
 @overload
-def ql(
-    a: ArrayLike,
-    mode: Literal["l"],
-    *,
-    kind: str | Sequence[str] = ...,
-    path: str = ...,
-    method: str = ...,
-    autodiff: str = ...,
-) -> Array: ...
+def ql(a: ArrayLike, mode: Literal["l"], **options: Unpack[_Options]) -> Array: ...
 @overload
 def ql(
-    a: ArrayLike,
-    mode: Literal["reduced", "complete"] = "reduced",
-    *,
-    kind: str | Sequence[str] = ...,
-    path: str = ...,
-    method: str = ...,
-    autodiff: str = ...,
+    a: ArrayLike, mode: Literal["reduced", "complete"] = "reduced", **options: Unpack[_Options]
 ) -> QLResult: ...
 @overload
-def ql(
-    a: ArrayLike,
-    mode: str,
-    *,
-    kind: str | Sequence[str] = ...,
-    path: str = ...,
-    method: str = ...,
-    autodiff: str = ...,
-) -> QLResult | Array: ...
+def ql(a: ArrayLike, mode: str, **options: Unpack[_Options]) -> QLResult | Array: ...
 def ql(
     a: ArrayLike,
     mode: str = "reduced",

@@ -1,7 +1,7 @@
 """The public QR of a tall matrix whose rows are split over devices."""
 
 from functools import partial
-from typing import Any, Literal, overload
+from typing import Any, Literal, NotRequired, TypedDict, Unpack, overload
 
 import jax
 from jax import Array
@@ -55,36 +55,23 @@ def _on_mesh(a: Array, job: operation.Job) -> Array:
     return a
 
 
+class _Options(TypedDict):
+    """The keywords that do not change the type of the result."""
+
+    mesh: Mesh | AbstractMesh
+    axis_name: str
+    method: NotRequired[str]
+    autodiff: NotRequired[str]
+
+
+@overload
+def tsqr(a: ArrayLike, *, mode: Literal["r"], **options: Unpack[_Options]) -> Array: ...
 @overload
 def tsqr(
-    a: ArrayLike,
-    *,
-    mesh: Mesh | AbstractMesh,
-    axis_name: str,
-    mode: Literal["r"],
-    method: str = ...,
-    autodiff: str = ...,
-) -> Array: ...
-@overload
-def tsqr(
-    a: ArrayLike,
-    *,
-    mesh: Mesh | AbstractMesh,
-    axis_name: str,
-    mode: Literal["reduced"] = "reduced",
-    method: str = ...,
-    autodiff: str = ...,
+    a: ArrayLike, *, mode: Literal["reduced"] = "reduced", **options: Unpack[_Options]
 ) -> QRResult: ...
 @overload
-def tsqr(
-    a: ArrayLike,
-    *,
-    mesh: Mesh | AbstractMesh,
-    axis_name: str,
-    mode: str,
-    method: str = ...,
-    autodiff: str = ...,
-) -> QRResult | Array: ...
+def tsqr(a: ArrayLike, *, mode: str, **options: Unpack[_Options]) -> QRResult | Array: ...
 def tsqr(
     a: ArrayLike,
     *,
