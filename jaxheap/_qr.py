@@ -1,7 +1,7 @@
 """The public QR and QL decompositions."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple, TypedDict, Unpack, overload
 
 import jax
@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ._core import checks
-from ._core.batching import over_batch
+from ._core.batching import batched
 from ._heap.rotations import KINDS
 from ._ops.methods import resolve_method
 from ._ops.qr import factor
@@ -82,6 +82,7 @@ def _diagonal_kinds(kind: str | Sequence[str], m: int, n: int) -> str:
     return letters.ljust(min(m, n), "G")
 
 
+@batched(2)
 def _factors(a: Array, plan: Plan, mirror: bool, pivoting: bool) -> tuple[Array, ...]:
     if pivoting:
         return pivoted_qr(a, plan)
@@ -106,7 +107,7 @@ def _decompose(
     checks.choice("pivoting", pivoting, (False, True))
     kinds = _diagonal_kinds(kind, *a.shape[-2:])
     plan = Plan("r" if mode == triangle else mode, kinds, path, resolve_method(method, path))
-    factors = _run(a, plan, triangle == "l", bool(pivoting))
+    factors = _factors(a, plan, triangle == "l", bool(pivoting))
     if pivoting:
         return factors if mode == "r" else PivotedQRResult(*factors)
     if mode == triangle:
@@ -114,15 +115,28 @@ def _decompose(
     return QRResult(*factors) if triangle == "r" else QLResult(*factors)
 
 
-_decomposer = checks.by_options(_decompose)
+@lru_cache(maxsize=256, typed=True)
+def _decomposer(array_type: type, *options: Any) -> Callable[[Any], Any]:
+    """`_decompose` with these options, compiled together with its checks if the arguments allow.
+
+    The checks then run once for each shape. On a small matrix they take longer than the work.
+    """
+
+    def decompose(a: Any) -> Any:
+        return _decompose(a, *options)
+
+    if issubclass(array_type, Array | jax.core.Tracer) and {*map(type, options)} <= {str, bool}:
+        return jax.jit(decompose, inline=True)
+    return decompose
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def _run(a: Array, plan: Plan, mirror: bool, pivoting: bool) -> tuple[Array, ...]:
-    dtype = checks.result_dtype(a)
-    one = partial(_factors, plan=plan, mirror=mirror, pivoting=pivoting)
-    factors = over_batch(one, [checks.widen(a, dtype)], [2])
-    return tuple(x if x.dtype == jnp.int32 else x.astype(dtype) for x in factors)
+def _run(a: Any, options: tuple[Any, ...]) -> Any:
+    array_type: type = type(a)
+    try:
+        decompose = _decomposer(array_type, *options)
+    except TypeError:  # An option, such as a list of kinds, cannot be hashed.
+        decompose = None
+    return decompose(a) if decompose else _decompose(a, *options)
 
 
 class _Options(TypedDict, total=False):
@@ -212,12 +226,7 @@ def qr(
         >>> print(jh.qr(jnp.array([[3.0, 2.0], [4.0, 11.0]]), pivoting=True).P)
         [1 0]
     """
-    options = "r", mode, kind, path, method, autodiff, pivoting
-    try:
-        run = _decomposer(type(a), *options)
-    except TypeError:  # An option, such as a list of kinds, cannot be hashed.
-        run = None
-    return run(a) if run else _decompose(a, *options)
+    return _run(a, ("r", mode, kind, path, method, autodiff, pivoting))
 
 
 @overload
@@ -251,9 +260,4 @@ def ql(
         [[ 5.  0.]
          [10.  5.]]
     """
-    options = "l", mode, kind, path, method, autodiff, False
-    try:
-        run = _decomposer(type(a), *options)
-    except TypeError:  # An option, such as a list of kinds, cannot be hashed.
-        run = None
-    return run(a) if run else _decompose(a, *options)
+    return _run(a, ("l", mode, kind, path, method, autodiff, False))

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ._core import checks
-from ._core.batching import over_batch
+from ._core.batching import batched, over_batch
 from ._core.matrices import identity_like
 from ._heap.paths import PATHS
 from ._heap.rotations import KINDS, basic_rotation
@@ -48,13 +48,9 @@ def rotation(p: ArrayLike, q: ArrayLike, *, kind: str = "M") -> Array:
     return _rotation(p, q, kind)
 
 
-@partial(jax.jit, static_argnums=2)
+@batched(0, 0)
 def _rotation(p: Array, q: Array, kind: str) -> Array:
-    def one(p: Array, q: Array) -> Array:
-        return jnp.stack(basic_rotation(p, q, kind)[1]).reshape(2, 2)
-
-    dtype = checks.result_dtype(p, q)
-    return over_batch(one, [checks.widen(p, dtype), checks.widen(q, dtype)], [0, 0]).astype(dtype)
+    return jnp.stack(basic_rotation(p, q, kind)[1]).reshape(2, 2)
 
 
 def heap_transform(
@@ -109,17 +105,12 @@ def heap_transform(
     return _heap_transform(x, z, kind, path, into, resolve_method(method, path), inverse)
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
+@batched(1, 1)
 def _heap_transform(
     x: Array, z: Array, kind: str, path: str, into: str, method: str, inverse: bool
 ) -> Array:
     order = slice(None, None, 1 if into == "first" else -1)
-
-    def one(x: Array, z: Array) -> Array:
-        return Transform(kind, path, method, inverse).of(x[order], z[order, None])[order, 0]
-
-    dtype = checks.result_dtype(x, z)
-    return over_batch(one, [checks.widen(x, dtype), checks.widen(z, dtype)], [1, 1]).astype(dtype)
+    return Transform(kind, path, method, inverse).of(x[order], z[order, None])[order, 0]
 
 
 def heap_matrix(
@@ -144,17 +135,12 @@ def heap_matrix(
     return _heap_matrix(x, kind, path, into)
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
+@batched(1)
 def _heap_matrix(x: Array, kind: str, path: str, into: str) -> Array:
     order = slice(None, None, 1 if into == "first" else -1)
-
-    def one(x: Array) -> Array:
-        # H(x)ᵀ = H(x̄)ᴴ, and the kernel writes each signal as a row.
-        inverse = Transform(kind, path, "auto", inverse=True)
-        return inverse.of(jnp.conj(x[order]), identity_like(x, len(x), len(x))).T[order, order]
-
-    dtype = checks.result_dtype(x)
-    return over_batch(one, [checks.widen(x, dtype)], [1]).astype(dtype)
+    # H(x)ᵀ = H(x̄)ᴴ, and the kernel writes each signal as a row.
+    inverse = Transform(kind, path, "auto", inverse=True)
+    return inverse.of(jnp.conj(x[order]), identity_like(x, len(x), len(x))).T[order, order]
 
 
 def heap_angles(generator: ArrayLike, *, path: str = "weak") -> Array:
@@ -185,13 +171,9 @@ def heap_angles(generator: ArrayLike, *, path: str = "weak") -> Array:
     return _heap_angles(x, path)
 
 
-@partial(jax.jit, static_argnums=1)
+@batched(1)
 def _heap_angles(x: Array, path: str) -> Array:
-    def one(x: Array) -> Array:
-        return x[1:] if len(x) == 1 else HeapAngles(path)(x)[0]
-
-    dtype = checks.result_dtype(x)
-    return over_batch(one, [checks.widen(x, dtype)], [1]).astype(dtype)
+    return x[1:] if len(x) == 1 else HeapAngles(path)(x)[0]
 
 
 def angle_transform(

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ._core import checks
-from ._core.batching import over_batch
+from ._core.batching import batched, over_batch
 from ._ops.methods import resolve_method
 from ._ops.update import modifications
 from ._ops.update import qr_update as both_factors
@@ -267,11 +267,9 @@ def qr_delete(
     return _run([q, r], [k], change, resolve_method(method), bounds)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@batched(2, 2)
 def _run_on_triangle(r: Array, rows: Array, method: str, downdate: bool) -> Array:
-    dtype = checks.result_dtype(r, rows)
-    function = partial(triangle.r_downdate if downdate else triangle.r_update, method=method)
-    return over_batch(function, [checks.widen(x, dtype) for x in (r, rows)], [2, 2]).astype(dtype)
+    return (triangle.r_downdate if downdate else triangle.r_update)(r, rows, method=method)
 
 
 def _as_triangle_and_rows(r: ArrayLike, rows: ArrayLike) -> tuple[Array, Array]:

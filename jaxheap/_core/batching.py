@@ -1,5 +1,6 @@
 """Batch axes. Inner code sees one matrix or vector; the public edge maps it over the rest."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AbstractMesh, NamedSharding
 
+from .checks import result_dtype, widen
 from .unstable import MappedAxis, varying_axes
 
 
@@ -30,6 +32,26 @@ def over_batch(function: Callable[..., Any], arrays: Sequence[Array], ranks: Seq
             return result
         # jit finds its devices from the arguments that it uses, and empty ones may go unused.
         return lax.optimization_barrier((result, arrays))[0]
+
+
+def batched(*ranks: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile a function of arrays of these ranks, and then of static options, `over_batch`.
+
+    It gets the arrays in one working dtype. Its floating results are cast to their common dtype.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def run(*arguments: Any) -> Any:
+            arrays, options = arguments[: len(ranks)], arguments[len(ranks) :]
+            dtype = result_dtype(*arrays)
+            arrays = tuple(widen(x, dtype) for x in arrays)
+            results = over_batch(lambda *items: function(*items, *options), arrays, ranks)
+            return jax.tree.map(lambda x: x if x.dtype == jnp.int32 else x.astype(dtype), results)
+
+        return jax.jit(run, static_argnums=range(len(ranks), function.__code__.co_argcount))
+
+    return decorate
 
 
 def by_vmap(function: Callable[..., Sequence[Array]], *operands: Array) -> list[Array]:
@@ -118,11 +140,11 @@ def as_columns(
 
     A short first axis is left, so that the work can still be split over the devices.
     """
-    batched = [axis.to_front(x, dim) for x, dim in matrices]
-    groups, width = _groups(axis), batched[0].shape[-1]
+    fronts = [axis.to_front(x, dim) for x, dim in matrices]
+    groups, width = _groups(axis), fronts[0].shape[-1]
     share = axis.size // groups
 
-    def widen(x: Array) -> Array:
+    def merge(x: Array) -> Array:
         x = jnp.moveaxis(x.reshape(groups, share, *x.shape[1:]), 1, -2)
         return x.reshape(*x.shape[:-2], share * width)
 
@@ -130,4 +152,4 @@ def as_columns(
         x = jnp.moveaxis(x.reshape(*x.shape[:-1], share, width), -2, 1)
         return x.reshape(axis.size, *x.shape[2:])
 
-    return [widen(x) for x in batched], restore
+    return [merge(x) for x in fronts], restore

@@ -1,7 +1,6 @@
 """Checking and normalising what users pass. Inner code trusts the result."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,27 +10,6 @@ from jax import Array
 
 FLOATS = ("float16", "bfloat16", "float32", "float64", "complex64", "complex128")
 _ALLOWED = f"{', '.join(FLOATS)}, an integer or bool"
-
-
-def by_options(function: Callable[..., Any]) -> Callable[..., Callable[[Any], Any]]:
-    """From `function(array, *options)` to a lookup, by the array's type and hashable options, of a
-    function of the array. That is compiled together with its checks, where the arguments allow.
-
-    The checks then run once for each shape. On a small matrix they take longer than the work, and
-    so would a wrapper in Python.
-    """
-
-    @functools.lru_cache(maxsize=256, typed=True)
-    def lookup(array_type: type, *options: Any) -> Callable[[Any], Any]:
-        def with_options(array: Any) -> Any:
-            return function(array, *options)
-
-        with_options.__name__ = function.__name__
-        if issubclass(array_type, Array | jax.core.Tracer) and {*map(type, options)} <= {str, bool}:
-            return jax.jit(with_options, inline=True)
-        return with_options
-
-    return lookup
 
 
 def choice(name: str, value: Any, allowed: Sequence[Any]) -> None:
