@@ -68,8 +68,9 @@ class Basis {
   // Stores the columns that stay.
   void Rotate(const RowRotation<N>* rotations, int64_t count) {
     spare_.Clear();
-    Run({Job::kRotate, nullptr, count, false, false, rotations},
-        kRotateQCycles * count + kMoveQCycles * p_.k);
+    auto rotate = [&](Matrix<Packet> panel, int64_t top, const Scratch& scratch)
+                      JAXHEAP_LAMBDA { RotatePanel(rotations, count, panel, top, scratch.kept); };
+    Pass(kRotateQCycles * count + kMoveQCycles * p_.k, 0, rotate);
     if constexpr (kBatched<N>) StoreGroup(own_.kept, group_, p_.new_q);
   }
 
@@ -85,17 +86,28 @@ class Basis {
           sums(arena.Take<Packet>(p.size() + 1)) {}
   };
 
-  struct Job {
-    enum { kProject, kWeigh, kRotate } kind;
-    Packet* x;
-    int64_t count;  // of columns, or of rotations
-    bool subtract, gather;
-    const RowRotation<N>* rotations;
-  };
-
-  // Takes Q·known from x if `subtract`, and then makes Qᴴx known if `gather`. Returns |x|².
-  R Project(Packet* x, int64_t count, bool subtract, bool gather) {
-    Run({Job::kProject, x, count, subtract, gather, nullptr}, kProjectQCycles * count);
+  // Takes Q·known from a column x if `subtract`, and then makes Qᴴx known if `gather`. Returns
+  // |x|².
+  JAXHEAP_NOINLINE R Project(Packet* x, int64_t count, bool subtract, bool gather) {
+    auto project = [&](Matrix<Packet> panel, int64_t top, const Scratch& scratch) JAXHEAP_LAMBDA {
+      Packet* part = x + top;
+      for (int64_t j = 0; subtract && j < count; ++j) {
+        const Matrix<Packet> column = Column(panel, top, j);
+        Packet factor = Broadcast<Packet>(known_[j]);
+        for (int64_t c = 0; c < panel.rows; ++c)
+          part[c] = MulAdd<true>(factor, *column[c], part[c]);
+      }
+      if (top + panel.rows == height_) Pad(x, N());
+      for (int64_t j = gather ? 0 : count; j <= count; ++j) {
+        const auto column =
+            j < count ? Column(panel, top, j) : Matrix<Packet>{part, panel.rows, 1, 1};
+        Packet sum = Packet();
+        for (int64_t c = 0; c < panel.rows; ++c)
+          sum = MulAdd<false, true>(*column[c], part[c], sum);
+        scratch.sums[j] = Plus(scratch.sums[j], sum);
+      }
+    };
+    Pass(kProjectQCycles * count, count + 1, project);
     for (int64_t step = 1; step < sums_.rows; step *= 2) {
       for (int64_t i = 0; i + step < sums_.rows; i += 2 * step) {
         for (int64_t j = 0; j <= count; ++j) sums_[i][j] = Plus(sums_[i][j], sums_[i + step][j]);
@@ -121,7 +133,13 @@ class Basis {
 
   // The column of the identity at the shortest row of Q. At least 1/m of its squared length is new.
   void FarthestAxis(int64_t count, Packet* x) {
-    Run({Job::kWeigh, x, count, false, false, nullptr}, kWeighQCycles * count);
+    Pass(kWeighQCycles * count, 0, [&](Matrix<Packet> panel, int64_t top, const Scratch&) {
+      for (int64_t c = 0; c < panel.rows; ++c) {
+        V norm2 = V();
+        for (int64_t j = 0; j < count; ++j) norm2 += Abs2(*Column(panel, top, j)[c]);
+        x[top + c] = FromReal<Packet>(norm2);
+      }
+    });
     R least = Re(GetEntry<N>(x, 0));
     for (int64_t i = 1; i < p_.m; ++i) least = Min(least, Re(GetEntry<N>(x, i)));
     for (int64_t i = 0; i < p_.m; ++i) {
@@ -146,35 +164,32 @@ class Basis {
     for (int64_t i = p_.m; i < height_ * kColumnsPerPacket<N>; ++i) SetEntry(x, i, value);
   }
 
-  // `cycles` are for one packet's rows of a real matrix.
-  JAXHEAP_NOINLINE void Run(const Job& job, [[maybe_unused]] double cycles) {
+  // Runs body(panel, top, scratch) on each panel of Q, which may add to `sums` of the scratch's
+  // sums. `cycles` are for one packet's rows of a real matrix.
+  template <class Body>
+  void Pass([[maybe_unused]] double cycles, int64_t sums, const Body& body) const {
+    auto run = [&](int64_t task, const Scratch& scratch) {
+      std::fill_n(scratch.sums, sums, Packet());
+      const int64_t end = Min(height_, (task + 1) * task_height_);
+      for (int64_t top = task * task_height_; top < end; top += kPanel) {
+        const Matrix<Packet> panel =
+            scratch.panel.Rows(kBatched<N> ? top : 0, Min(kPanel, end - top));
+        for (int64_t c = 0; !kBatched<N> && c < panel.rows; ++c) {
+          LoadGroup(p_.q, RowsAt(top + c), panel.Rows(c, 1));
+        }
+        body(panel, top, scratch);
+      }
+      for (int64_t j = 0; j < sums; ++j) sums_[task][j] = Total<N>(scratch.sums[j]);
+    };
     const int64_t tasks = CeilDiv(height_, task_height_);
     if constexpr (!kBatched<N>) {
       ParallelFor(WorthWaking(pool_, (kIsComplex<N> ? 2.5 : 1) * cycles * height_), tasks,
                   BytesFor<Scratch>(p_, kPanel), [&](int64_t task, char* memory) {
                     Arena arena(memory);
-                    Task(job, task, Scratch(arena, p_, kPanel));
+                    run(task, Scratch(arena, p_, kPanel));
                   });
     } else {
-      for (int64_t task = 0; task < tasks; ++task) Task(job, task, own_);
-    }
-  }
-
-  JAXHEAP_NOINLINE void Task(const Job& job, int64_t task, const Scratch& scratch) const {
-    if (job.kind == Job::kProject) std::fill_n(scratch.sums, job.count + 1, Packet());
-    const int64_t end = Min(height_, (task + 1) * task_height_);
-    for (int64_t top = task * task_height_; top < end; top += kPanel) {
-      const int64_t height = Min(kPanel, end - top), at = !kBatched<N> ? 0 : top;
-      const Matrix<Packet> panel = scratch.panel.Rows(at, height);
-      for (int64_t c = 0; !kBatched<N> && c < height; ++c) {
-        LoadGroup(p_.q, RowsAt(top + c), panel.Rows(c, 1));
-      }
-      if (job.kind == Job::kProject) ProjectPanel(job, panel, top, scratch.sums);
-      if (job.kind == Job::kWeigh) WeighPanel(job, panel, top);
-      if (job.kind == Job::kRotate) RotatePanel(job, panel, top, scratch.kept.Rows(at, height));
-    }
-    for (int64_t j = 0; job.kind == Job::kProject && j <= job.count; ++j) {
-      sums_[task][j] = Total<N>(scratch.sums[j]);
+      for (int64_t task = 0; task < tasks; ++task) run(task, own_);
     }
   }
 
@@ -188,35 +203,10 @@ class Basis {
     return {(j < p_.size() ? u_[j - p_.k] : spare_[0]) + top, panel.rows, 1, 1};
   }
 
-  JAXHEAP_INLINE void ProjectPanel(const Job& job, Matrix<Packet> panel, int64_t top,
-                                   Packet* sums) const {
-    Packet* x = job.x + top;
-    for (int64_t j = 0; job.subtract && j < job.count; ++j) {
-      const Matrix<Packet> column = Column(panel, top, j);
-      Packet factor = Broadcast<Packet>(known_[j]);
-      for (int64_t c = 0; c < panel.rows; ++c) x[c] = MulAdd<true>(factor, *column[c], x[c]);
-    }
-    if (top + panel.rows == height_) Pad(job.x, N());
-    for (int64_t j = job.gather ? 0 : job.count; j <= job.count; ++j) {
-      const auto column =
-          j < job.count ? Column(panel, top, j) : Matrix<Packet>{x, panel.rows, 1, 1};
-      Packet sum = Packet();
-      for (int64_t c = 0; c < panel.rows; ++c) sum = MulAdd<false, true>(*column[c], x[c], sum);
-      sums[j] = Plus(sums[j], sum);
-    }
-  }
-
-  JAXHEAP_INLINE void WeighPanel(const Job& job, Matrix<Packet> panel, int64_t top) const {
-    for (int64_t c = 0; c < panel.rows; ++c) {
-      V norm2 = V();
-      for (int64_t j = 0; j < job.count; ++j) norm2 += Abs2(*Column(panel, top, j)[c]);
-      job.x[top + c] = FromReal<Packet>(norm2);
-    }
-  }
-
-  JAXHEAP_INLINE void RotatePanel(const Job& job, Matrix<Packet> panel, int64_t top,
-                                  Matrix<Packet> kept) const {
-    for (const RowRotation<N>* next = job.rotations; next < job.rotations + job.count; ++next) {
+  JAXHEAP_INLINE void RotatePanel(const RowRotation<N>* rotations, int64_t count,
+                                  Matrix<Packet> panel, int64_t top, Matrix<Packet> kept) const {
+    kept = kept.Rows(kBatched<N> ? top : 0, panel.rows);
+    for (const RowRotation<N>* next = rotations; next < rotations + count; ++next) {
       const Matrix<Packet> xs = Column(panel, top, next->first);
       const Matrix<Packet> ys = Column(panel, top, next->second);
       Rotation<N> conjugate{Conj(next->rotation.cosine), Conj(next->rotation.sine)};
