@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .paths import gather
-from .rotations import Rotation, angle_rotation
+from .rotations import Rotation
 from .scan import rotate, unrotate
 
 
@@ -29,8 +29,7 @@ class Stage(NamedTuple):
 
     @staticmethod
     def of(angles: Array, phases: Array | None) -> "Stage":
-        between_parts = None if phases is None else angle_rotation(-phases, phases.dtype)
-        return Stage(angle_rotation(angles, angles.dtype), between_parts)
+        return Stage(_by_angle(angles), None if phases is None else _by_angle(-phases))
 
     def apply(self, path: str, z: Array) -> Array:
         if self.phases is not None:
@@ -55,6 +54,11 @@ class Stage(NamedTuple):
 
         heap, (rest, angles_bar) = gather(path, step, pair, self.angles)
         return jnp.concatenate([rest, heap[None]]), (angles_bar, phases_bar)
+
+
+def _by_angle(angle: Array) -> Rotation:
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return Rotation(cos, -sin, sin, cos)
 
 
 @jax.vmap

@@ -76,9 +76,3 @@ def basic_angle(p: Array, q: Array) -> tuple[Array, Array]:
     """The heap √(p² + q²) of a real pair, and the angle −atan2(q, p) that reaches it."""
     r, (cosine, sine) = givens(p, q)
     return r, -jnp.arctan2(sine, cosine)
-
-
-def angle_rotation(angle: Array, dtype: jnp.dtype) -> Rotation:
-    """[[cos, −sin], [sin, cos]]."""
-    cos, sin = jnp.cos(angle).astype(dtype), jnp.sin(angle).astype(dtype)
-    return Rotation(cos, -sin, sin, cos)

@@ -60,7 +60,15 @@ class TypedCall : public Call {
 
   template <class Problem>
   void Run(const Problem& problem) const {
-    Dispatch(problem, pool());
+#if defined(JAXHEAP_WITH_avx512)
+    if (selected_isa == Isa::avx512) return RunOn<Isa::avx512>(problem, pool());
+#endif
+#if defined(JAXHEAP_WITH_avx2)
+    if (selected_isa == Isa::avx2) return RunOn<Isa::avx2>(problem, pool());
+#endif
+#if defined(JAXHEAP_WITH_baseline)
+    if (selected_isa == Isa::baseline) return RunOn<Isa::baseline>(problem, pool());
+#endif
   }
 };
 

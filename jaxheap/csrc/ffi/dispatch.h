@@ -40,17 +40,4 @@ void RunOn(const Problem& problem, const Pool& pool);
     if (problem.batch > 0) JAXHEAP_ISA::Function<E>(problem, pool);                             \
   }
 
-template <class Problem>
-void Dispatch(const Problem& problem, const Pool& pool) {
-#if defined(JAXHEAP_WITH_avx512)
-  if (selected_isa == Isa::avx512) return RunOn<Isa::avx512>(problem, pool);
-#endif
-#if defined(JAXHEAP_WITH_avx2)
-  if (selected_isa == Isa::avx2) return RunOn<Isa::avx2>(problem, pool);
-#endif
-#if defined(JAXHEAP_WITH_baseline)
-  if (selected_isa == Isa::baseline) return RunOn<Isa::baseline>(problem, pool);
-#endif
-}
-
 }  // namespace jaxheap

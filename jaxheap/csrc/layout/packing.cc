@@ -62,20 +62,6 @@ JAXHEAP_NOINLINE void MoveLanes(std::conditional_t<kLoad, const T, T>* buffer, i
   MoveSquares<kLoad, false, T>(buffer, pitch, count, vectors, size);
 }
 
-template <bool kLoad, class Packet, class Scalar>
-void MoveGroup(Scalar* buffer, Group group, const Matrix<Packet>& matrix) {
-  using V = RealOf<Packet>;
-  const int64_t row = matrix.width * (sizeof(Packet) / sizeof(V)), pitch = matrix.rows * row;
-  if (matrix.stride == matrix.width) {
-    return MoveLanes<kLoad, ScalarOf<V>>(buffer + group.first * pitch, pitch, group.count,
-                                         reinterpret_cast<V*>(matrix.data), pitch);
-  }
-  for (int64_t i = 0; i < matrix.rows; ++i) {
-    MoveLanes<kLoad, ScalarOf<V>>(buffer + group.first * pitch + i * row, pitch, group.count,
-                                  reinterpret_cast<V*>(matrix[i]), row);
-  }
-}
-
 // The loops along a row are unrolled for so many packets. A wider panel goes in pieces.
 constexpr int kMostPackets = 6;
 
@@ -142,8 +128,6 @@ template void MoveLanes<false, float>(float*, int64_t, int64_t, Floats*, int64_t
 template void MoveLanes<false, double>(double*, int64_t, int64_t, Doubles*, int64_t);
 
 #define JAXHEAP_INSTANTIATE(E)                                                         \
-  template void MoveGroup<true>(const RealOf<E>*, Group, const Matrix<PacketOf<E>>&);  \
-  template void MoveGroup<false>(RealOf<E>*, Group, const Matrix<PacketOf<E>>&);       \
   template void MoveColumns<true, E>(const E*, int64_t, int64_t, Matrix<PacketOf<E>>); \
   template void MoveColumns<false, E>(E*, int64_t, int64_t, Matrix<PacketOf<E>>);
 JAXHEAP_FOR_ELEMENTS(JAXHEAP_INSTANTIATE)

@@ -67,7 +67,18 @@ void MoveLanes(std::conditional_t<kLoad, const T, T>* buffer, int64_t pitch, int
                Vector<T>* vectors, int64_t size);
 
 template <bool kLoad, class Packet, class Scalar>
-void MoveGroup(Scalar* buffer, Group group, const Matrix<Packet>& matrix);
+JAXHEAP_NOINLINE void MoveGroup(Scalar* buffer, Group group, const Matrix<Packet>& matrix) {
+  using V = RealOf<Packet>;
+  const int64_t row = matrix.width * (sizeof(Packet) / sizeof(V)), pitch = matrix.rows * row;
+  if (matrix.stride == matrix.width) {
+    return MoveLanes<kLoad, ScalarOf<V>>(buffer + group.first * pitch, pitch, group.count,
+                                         reinterpret_cast<V*>(matrix.data), pitch);
+  }
+  for (int64_t i = 0; i < matrix.rows; ++i) {
+    MoveLanes<kLoad, ScalarOf<V>>(buffer + group.first * pitch + i * row, pitch, group.count,
+                                  reinterpret_cast<V*>(matrix[i]), row);
+  }
+}
 
 // The batched layout: a group of the buffer's matrices, which have the shape of `matrix`.
 template <class Packet>

@@ -1,11 +1,10 @@
 // At full rank the reduced factors depend on the kind and the path only through the phases of
-// diag(R), and the strong path's complete Q is nearly as simple: see path_strong.h. So where the
+// diag(R), and the strong path's complete Q is nearly as simple: see phases.h. So where the
 // phases are known or cheap, the weak path's closed form does the work, in half the arithmetic. A
 // matrix that may lack full rank is done again on its own path.
 
 #include "qr/direct.h"
 #include "qr/path.h"
-#include "qr/path_strong.h"
 #include "qr/phases.h"
 
 namespace jaxheap::JAXHEAP_ISA {
