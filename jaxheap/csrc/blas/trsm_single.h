@@ -31,8 +31,7 @@ class SingleTrsm {
       });
     }
     const size_t panel_bytes = k_ * kTileColumns<Packet> * sizeof(Packet);
-    const size_t block_bytes = Min(k_, kTrsmRows) * Min(k_, kGemmDepth) * sizeof(E);
-    ParallelFor(threads, CeilDiv(columns, kGemmColumns<E>), panel_bytes + block_bytes,
+    ParallelFor(threads, CeilDiv(columns, kGemmColumns<E>), panel_bytes,
                 [&](int64_t panel, char* scratch) {
                   const int64_t first = panel * kGemmColumns<E>;
                   const int64_t count = Min(kGemmColumns<E>, columns - first);
@@ -40,7 +39,7 @@ class SingleTrsm {
                   const Matrix<Packet> y{reinterpret_cast<Packet*>(scratch), k_, width, width};
                   LoadColumns(b + first, columns, count, y);
                   if (adjoint_) Conjugate(y);
-                  SolvePanel(y, 0, k_, reinterpret_cast<E*>(scratch + panel_bytes));
+                  SolvePanel(y, 0, k_);
                   y.Update([this](Packet packet) { return Negative(Facing(packet)); });
                   StoreColumns(y, count, x + first, columns);
                 });
@@ -117,26 +116,18 @@ class SingleTrsm {
   }
 
   // Halves the rows, so that nearly all the work is in products.
-  JAXHEAP_NOINLINE void SolvePanel(const Matrix<Packet>& y, int64_t top, int64_t bottom,
-                                   E* block) const {
+  JAXHEAP_NOINLINE void SolvePanel(const Matrix<Packet>& y, int64_t top, int64_t bottom) const {
     if (bottom - top <= 6) return SolveBlock(y, top, bottom);
     const int64_t middle = top + CeilDiv(bottom - top, 12) * 6;
     const int64_t begin = adjoint_ ? top : middle, end = adjoint_ ? middle : bottom;
     const int64_t other = adjoint_ ? middle : top, other_end = adjoint_ ? bottom : middle;
-    SolvePanel(y, begin, end, block);
+    SolvePanel(y, begin, end);
     for (int64_t l = begin; l < end; l += kGemmDepth) {
-      for (int64_t i = other; i < other_end; i += kTrsmRows) {
-        const int64_t rows = Min(kTrsmRows, other_end - i), depth = Min(kGemmDepth, end - l);
-        View<const E> a = adjoint_ ? r_.From(l, i).Transposed() : r_.From(i, l);
-        if (adjoint_ && depth > 12) {  // Rows of R that lie far apart compete for the cache.
-          for (int64_t d = 0; d < depth; ++d)
-            std::memcpy(block + d * rows, &a(0, d), rows * sizeof(E));
-          a = {block, 1, rows};
-        }
-        GemmPanel<Packet>(y.Rows(i, rows), true, a, y.Rows(l, depth), rows, y.width, depth);
-      }
+      const int64_t rows = other_end - other, depth = Min(kGemmDepth, end - l);
+      const View<const E> a = adjoint_ ? r_.From(l, other).Transposed() : r_.From(other, l);
+      GemmPanel<Packet>(y.Rows(other, rows), true, a, y.Rows(l, depth), rows, y.width, depth);
     }
-    SolvePanel(y, other, other_end, block);
+    SolvePanel(y, other, other_end);
   }
 
   const View<const E> r_;

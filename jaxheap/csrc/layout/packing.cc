@@ -65,14 +65,6 @@ JAXHEAP_NOINLINE void MoveLanes(std::conditional_t<kLoad, const T, T>* buffer, i
 // The loops along a row are unrolled for so many packets. A wider panel goes in pieces.
 constexpr int kMostPackets = 6;
 
-template <class E>
-JAXHEAP_INLINE void PrefetchLaterRow(const E* row, int64_t pitch, int64_t columns) {
-  constexpr int64_t kPerCacheLine = 64 / sizeof(E);
-  const int64_t ahead = kRowsAhead * pitch * sizeof(E);
-  for (int64_t j = 0; j < columns; j += kPerCacheLine) Prefetch(row + j, ahead);
-  Prefetch(row + columns - 1, ahead);
-}
-
 // Where a panel has all of each row, a last packet that is partly filled may reach into later rows.
 // This is the number of rows from which it stays inside the matrix.
 template <class E>
@@ -113,7 +105,6 @@ void MoveColumns(std::conditional_t<kLoad, const E, E>* row, int64_t pitch, int6
     for (int j = 0; j < kMostPackets; ++j) {
       if (j < whole) move(i, j);
     }
-    PrefetchLaterRow(row, pitch, columns);
     if (kLoad && whole < panel.width) panel[i][whole] = PacketOf<E>();
     for (int64_t j = whole * kSide; j < columns; ++j) {
       if constexpr (kLoad) SetEntry(panel[i], j, row[j]);

@@ -28,14 +28,12 @@ constexpr int64_t kUnpaddedBytes = kL1Bytes / 2, kAliasBytes = 256;
 // A group up to this size is fetched while the one before it is loaded, at least kFarAhead bytes
 // ahead. A larger one could not wait in cache, and is fetched kNearAhead bytes ahead in itself.
 constexpr int64_t kPrefetchedGroupBytes = 2 * kL1Bytes, kFarAhead = 2048, kNearAhead = 512;
-// A panel's rows lie too far apart for the hardware to fetch them, so they are fetched this early.
-constexpr int64_t kRowsAhead = 8;
 // So many fast stages pass over so many rows of a panel, while those are in the first-level cache.
 constexpr int64_t kTileStages = 144, kTileRows = 96;
 // So many rows of a group's Q stay in the first-level cache between two uses.
 constexpr int64_t kRowsInCache = 36;
 // gemm keeps a panel of B of this depth in the first-level cache, and rows of A in the second.
-constexpr int64_t kGemmDepth = 192, kTrsmRows = 48;
+constexpr int64_t kGemmDepth = 192;
 template <class E>
 constexpr int64_t kGemmRows = sizeof(E) > 8 ? 48 : 96;
 
