@@ -1,5 +1,3 @@
-
-
 #include "blas/microkernels.h"
 
 #include "layout/traits.h"

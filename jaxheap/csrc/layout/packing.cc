@@ -1,5 +1,3 @@
-
-
 #include "layout/packing.h"
 
 namespace jaxheap::JAXHEAP_ISA {

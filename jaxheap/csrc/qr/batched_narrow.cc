@@ -1,5 +1,3 @@
-
-
 #include "qr/batched_narrow.h"
 
 #include "qr/common.h"
