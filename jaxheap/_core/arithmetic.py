@@ -75,6 +75,12 @@ def abs2(x: Array) -> Array:
     return x.real * x.real + x.imag * x.imag if jnp.iscomplexobj(x) else x * x
 
 
+def column_lengths(x: Array) -> Array:
+    """The 2-norm of each column, with no square out of range."""
+    scale = normaliser(magnitude(x).max(axis=0))
+    return jnp.sqrt(abs2(times(x, scale[None])).sum(axis=0)) / scale
+
+
 def sign(x: Array) -> Array:
     """The sign of Re x, and 1 where Re x = 0."""
     one = jnp.ones_like(x)

@@ -28,3 +28,10 @@ def take(x: Array, indices: Array, axis: int = 0) -> Array:
     return x.at[index].get(
         mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
     )
+
+
+def probes(rows: int, columns: int) -> Array:
+    """Fixed numbers that look random: uniform, with mean 0 and variance 1. As in csrc/rank/."""
+    bits = jnp.arange(1, rows * columns + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)
+    bits = (bits ^ bits >> 15) * jnp.uint32(2246822519)
+    return ((bits >> 8).astype(jnp.float32).reshape(rows, columns) / 2**24 - 0.5) * 12**0.5

@@ -62,8 +62,10 @@ class Stages:
         rest, (heaps, generators) = lax.scan(jax.checkpoint(stage), _two_rows(a), self._steps())
         return _join(heaps, rest, len(a)), generators
 
-    def pullback(self, result: Array, generators: Array, cotangent: Array) -> Array:
-        """The vector-Jacobian product of the first output of `triangularize`.
+    def pullback(
+        self, result: Array, generators: Array, cotangent: Array, generators_bar: Array
+    ) -> Array:
+        """The vector-Jacobian product of `triangularize`.
 
         It keeps one working matrix: each stage's input is recovered by undoing the stage.
         """
@@ -72,14 +74,15 @@ class Stages:
         def stage(
             carry: tuple[Array, Array], inputs: tuple[Array, ...]
         ) -> tuple[tuple[Array, Array], None]:
-            k, generator, row, row_cotangent = inputs
+            k, generator, row, row_cotangent, generator_bar = inputs
             work = self._transform(k, generator, rows).undo(_push(row, carry[0]))
             work = work.at[:, k].set(generator)
             _, vjp = jax.vjp(lambda w: self._eliminate(k, w, rows), work)
-            return (work, vjp(_push(row_cotangent, carry[1]))[0]), None
+            (work_bar,) = vjp(_push(row_cotangent, carry[1]))
+            return (work, work_bar.at[:, k].add(generator_bar)), None
 
         start = _tail(result, count), _tail(cotangent, count)
-        inputs = self._steps(), generators, result[:count], cotangent[:count]
+        inputs = self._steps(), generators, result[:count], cotangent[:count], generators_bar
         return lax.scan(stage, start, inputs, reverse=True)[0][1][:rows]
 
     def factor(self, a: Array) -> tuple[Array, Array]:
@@ -106,7 +109,7 @@ class Stages:
             return self._transform(k, generator, len(b)).undo(_push(row, work)), None
 
         inputs = self._steps(), generators, b[:count]
-        return lax.scan(stage, _tail(b, count), inputs, reverse=True)[0][: len(b)]
+        return lax.scan(jax.checkpoint(stage), _tail(b, count), inputs, reverse=True)[0][: len(b)]
 
 
 def to_columns(generators: Array, rows: int) -> Array:

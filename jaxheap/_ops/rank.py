@@ -26,8 +26,9 @@ def _limits(rows: int, dtype: DTypeLike) -> tuple[float, float]:
     return eps * min(noise, 24), eps * min(noise + rows / 4, 24)
 
 
-def negligible_columns(r: Array, rows: int, method: str) -> Array:
-    """Which of the first k columns of A = QR lie, to rounding, in the span of those before.
+def negligible_columns(r: Array, rows: int, method: str) -> tuple[Array, Array]:
+    """Which of the first k columns of A = QR lie, to rounding, in the span of those before; and
+    their gains, the lengths of the columns of R⁻¹ below.
 
     Scale the columns of R to unit length, and let c express column j by the earlier ones. Each of
     them brings its rounding error into r_jj, which is therefore noise when
@@ -46,11 +47,12 @@ def negligible_columns(r: Array, rows: int, method: str) -> Array:
     inverse = solve_triangular(
         masked(unit, tiny), identity_like(r, *r.shape), method, adjoint=False
     )
-    return tiny | ~(abs2(inverse).sum(axis=0) < tol**-2)  # Overflow counts as long.
+    squares = abs2(inverse).sum(axis=0)
+    return tiny | ~(squares < tol**-2), jnp.sqrt(squares)  # Overflow counts as long.
 
 
 def _fallback(r: Array, *, method: str, rows: int) -> list[Array]:
-    negligible = negligible_columns(r, rows, method)
+    negligible = negligible_columns(r, rows, method)[0]
     return [negligible[None].any(axis=1, keepdims=True).astype(jnp.int32)]
 
 

@@ -84,16 +84,35 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
         "gauge transposes");
   if (m == n) return;
 
-  Batch<E> q = Random<E>(count, m, m), dq{count, m, m}, q_bar = Random<E>(count, m, m);
-  Run(ComplementProblem<Native<E>>{.batch = count,
-                                   .m = m,
-                                   .k = n,
-                                   .rule = Rule::kPushforward,
-                                   .q = q.data(),
-                                   .q1_dot = da.data(),
-                                   .s = q2_bar.data(),
-                                   .q_dot = dq.data()},
-      threads.pool);
+  Batch<E> q = qr(count, m, mixed, threads.pool).first, q_bar = Random<E>(count, m, m);
+  Batch<E> sizes{count, 1, 2}, s = q2_bar;
+  // S is `rotating` times Q₂K for a skew K, plus `stretching` times Q₂, plus a part along Q₁.
+  auto push = [&](double rotating, double stretching, int64_t mended) {
+    for (int64_t b = 0; b < count; ++b) {
+      for (int64_t i = 0; i < m; ++i) {
+        for (int64_t j = n; j < m; ++j) {
+          const E skew = (j + 1 < m ? q(b, i, j + 1) : E()) - (j > n ? q(b, i, j - 1) : E());
+          s(b, i, j - n) = E(rotating) * (skew + q(b, i, 0)) + E(stretching) * q(b, i, j);
+        }
+      }
+    }
+    Batch<E> dq{count, m, m};
+    Run(ComplementProblem<Native<E>>{.batch = count,
+                                     .m = m,
+                                     .k = n,
+                                     .rule = Rule::kPushforward,
+                                     .q = q.data(),
+                                     .q1_dot = da.data(),
+                                     .s = s.data(),
+                                     .q_dot = dq.data(),
+                                     .mended = mended},
+        threads.pool);
+    return dq;
+  };
+  Check(push(1, 100, 0) == push(0, 0, 0), "a tangent that is not unitary is held still");
+  Check(push(1e12, 0, 0) == push(0, 0, 0), "a huge tangent is held still");
+  Batch<E> mended = push(1, 1, m - n), dq = push(1, 0, 0);
+  Check(Distance(mended, dq) < 30 * m * m * kEpsilon<E>, "a tangent is mended");
   Run(ComplementProblem<Native<E>>{.batch = count,
                                    .m = m,
                                    .k = n,
@@ -101,7 +120,8 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
                                    .q = q.data(),
                                    .q_bar = q_bar.data(),
                                    .q1_bar = a_bar.data(),
-                                   .s_bar = dq2.data()},
+                                   .s_bar = dq2.data(),
+                                   .sizes = sizes.data()},
       threads.pool);
   Check(PairAlike<E>({{&dq, &q_bar}}, {{&da, &a_bar}, {&q2_bar, &dq2}}), "complement transposes");
 }

@@ -70,7 +70,7 @@ def test_factors_gradient_and_traffic(kind, devices, method, dtype):
     compiled = quick(with_gradient(on(mesh, method=method))).lower(put(a, mesh, "x")).compile()
     (q, r), (gradient,) = compiled(put(a, mesh, "x"))
 
-    assert collectives(compiled) == [("all-gather", devices * n * n), ("all-reduce", n * n)]
+    assert collectives(compiled) == [("all-gather", devices * n * n), ("all-reduce", n * (n + 1))]
     assert is_sharded(q, mesh, "x") and is_sharded(gradient, mesh, "x") and is_sharded(r, mesh)
     assert q.dtype == r.dtype == dtype and not np.tril(r, -1).any()
     assert_close((q, r), positive_qr(a), tolerance(a))

@@ -11,22 +11,18 @@ from jax.lax import stop_gradient
 from ..._core.arithmetic import dagger, matmul
 from ..._core.matrices import pad_rows
 from ..._core.mechanism import Arrays, Operation, Sparse
-from ..methods import expects_kernel
-from ..rank import is_singular
-from . import implicit_q
-from .apply_q_tangent import ComplementTangent, adjoint_tangent
+from . import basis, implicit_q
+from .apply_q_tangent import BasisTangent
 from .factor import with_known_factors
 from .implicit_q import Factors
 from .plan import Plan
 
 
-def _formed(a: Array, factors: Factors, method: str, columns: int) -> Arrays:
-    """The reduced or the complete Q, and R."""
+def _formed(a: Array, factors: Factors, method: str) -> Arrays:
+    """The reduced Q, and R."""
     r, generators = stop_gradient((factors.r, factors.q.generators))
-    plan = Plan.positive(a, "reduced" if columns == len(r) else "complete", method)
-    return with_known_factors(
-        a, implicit_q.form(generators, columns, method), pad_rows(r, columns), plan
-    )
+    q = implicit_q.form(generators, len(r), method)
+    return with_known_factors(a, q, r, Plan.positive(a, "reduced", method))
 
 
 def implicit_r(a: Array, factors: Factors, method: str) -> Array:
@@ -47,7 +43,7 @@ class _R(Operation):
 
     def expansion(self, *operands: Array) -> Arrays:
         a, factors = operands[0], self.tree.unflatten(operands[1:])
-        return _formed(a, factors, self.method, len(factors.r))[1:]
+        return _formed(a, factors, self.method)[1:]
 
 
 def apply_q(a: Array, factors: Factors, b: Array, method: str, adjoint: bool) -> Array:
@@ -62,13 +58,14 @@ def apply_q(a: Array, factors: Factors, b: Array, method: str, adjoint: bool) ->
 class _ApplyQ(Operation):
     """Q or Qᴴ, for Q cut to its leading `width` columns. The operands are A, its factors and b.
 
-    The derivative forms those columns, unless they would far outnumber A's, or the kernel can move
-    b for less. Then write Q = [Q₁ Q₂], y = [y₁; y₂] and z = Q₂y₂. As QᴴdQ is skew-Hermitian,
+    The derivative forms only Q₁ of Q = [Q₁ Q₂]. With y = [y₁; y₂] and z = Q₂y₂, and as QᴴdQ is
+    skew-Hermitian,
 
         dQ·y = dQ₁y₁ − Q·dQᴴz,        dQᴴ·Qy = dQᴴz − Qᴴ·dQ₁y₁.
 
-    dQ₁ has a closed form. Only dQ₂ᴴz, which tells how the stages choose their basis, needs the
-    derivative of the stages.
+    dQ₁ has a closed form. Only dQ₂ᴴz = −Ωy₂, which tells how the stages choose Q₂, needs the
+    derivative of the stages. Whether that is held still depends on A alone, so that products with
+    Q and with Qᴴ agree on it.
     """
 
     tree: Any
@@ -103,23 +100,18 @@ class _ApplyQ(Operation):
         if da is None:
             return [own]
         k, y = len(factors.r), result if self.adjoint else b
-        kernel = expects_kernel(self.method)
-        few_signals = kernel and b.shape[1] < self.width - k
-        columns = k if few_signals or self.width > 6 * k + 32 else self.width
-        dq = jax.jvp(lambda a: _formed(a, factors, self.method, columns)[0], (a,), (da,))[1]
-        if columns == self.width:
-            tangent = matmul(dagger(dq) if self.adjoint else dq, b)
+        q1, dq1 = jax.jvp(lambda a: _formed(a, factors, self.method)[0], (a,), (da,))
+        if self.width == k:
+            tangent = matmul(dagger(dq1) if self.adjoint else dq1, b)
         else:
-            rest = jnp.pad(y[k:], ((k, 0), (0, 0)))
+            rest, mixed = jnp.pad(y[k:], ((k, 0), (0, 0))), basis.mixed(q1)
             (z,) = replace(self, adjoint=False)(a, *leaves, rest)
-            still = is_singular(stop_gradient(factors.r), len(a), self.method).astype(jnp.int32)
-            if kernel:
-                (dq_rest,) = ComplementTangent(self.method, pull=False)(a, still, rest, da)
-                dqh_z = -replace(self, adjoint=True)(a, *leaves, dq_rest)[0]
-            else:
-                dqh_z = adjoint_tangent(a, still, z, da, self.method)
-            across = jnp.concatenate([matmul(dagger(dq), z), dqh_z[k:]])
-            along = matmul(dq, y[:k])
+            still = (~basis.is_determined(mixed, self.method)).astype(jnp.int32).reshape(1, 1)
+            (moved,) = BasisTangent(self.method)(mixed, still, rest, basis.mixed(dq1))
+            across, along = (
+                jnp.concatenate([matmul(dagger(dq1), z), -moved[k:]]),
+                matmul(dq1, y[:k]),
+            )
             first, second = (across, along) if self.adjoint else (along, across)
             tangent = first - self(a, *leaves, second)[0]
         return [tangent if own is None else tangent + own]

@@ -1,11 +1,11 @@
-"""How the complete Q of a tall matrix moves a few signals, in memory proportional to the matrix.
+"""How the basis Q₂ of an implicit Q moves a few signals, in memory proportional to the matrix.
 
-Below full rank its extra columns have no derivative. All is zero unless the 1×1 `still` is.
+The stages are generated again, and rounding makes their Q₂ differ a little from the stored one. So
+the result stays in their own coordinates: there Ω = Q₂ᴴdQ₂ is skew-Hermitian to rounding.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,27 +16,8 @@ from ..._core.arithmetic import equilibration, over, times
 from ..._core.kernel import Kernel
 from ..._core.mechanism import Arrays, Operation, Sparse
 from ..._heap.stages import Stages
-
-
-def _stages(a: Array, method: str) -> Stages:
-    return Stages.for_method(method, "M" * a.shape[1])
-
-
-def _equilibrated(a: Array, still: Array) -> Array:
-    return jnp.where(
-        still != 0, jnp.eye(len(a), a.shape[1], dtype=a.dtype), times(a, equilibration(a))
-    )
-
-
-def adjoint_tangent(a: Array, still: Array, z: Array, da: Array, method: str) -> Array:
-    """dQᴴ·z, in pure JAX."""
-    scale = equilibration(z)
-
-    def rotated(a: Array) -> Array:
-        both = jnp.hstack([_equilibrated(a, still), times(z, scale)])
-        return _Triangularize(_stages(a, method))(both)[0][:, a.shape[1] :]
-
-    return over(jax.jvp(rotated, (a,), (da,))[1], scale)
+from ..noise import dropped
+from .basis import Cotangent
 
 
 @dataclass(frozen=True)
@@ -46,26 +27,32 @@ class _Triangularize(Operation):
     stages: Stages
 
     def value(self, *operands: Array) -> Arrays:
-        return self.stages.triangularize(operands[0])[:1]
-
-    def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
-        return operands[0]
+        return self.stages.triangularize(operands[0])
 
     def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
-        return jax.jvp(self.value, (residuals,), tuple(tangents))[1]
+        return jax.jvp(self.value, tuple(residuals[0]), tuple(tangents))[1]
 
-    def pullback(self, residuals: Any, cotangents: Any, wanted: Sequence[bool]) -> Sparse:
-        return [self.stages.pullback(*self.stages.triangularize(residuals), cotangents[0])]
+    def pullback(self, residuals: Any, cotangents: Sparse, wanted: Sequence[bool]) -> Sparse:
+        outputs = residuals[1]
+        bars = [
+            jnp.zeros_like(x) if bar is None else bar
+            for x, bar in zip(outputs, cotangents, strict=True)
+        ]
+        return [self.stages.pullback(*outputs, *bars)]
 
 
 def _fallback(a: Array, still: Array, y: Array, given: Array, *, method: str, pull: bool) -> Arrays:
-    """dQ·y = −Q·dQᴴ·Qy."""
-    stages, scale = _stages(a, method), equilibration(y)
-    apply_q = partial(stages.apply_q, stages.triangularize(_equilibrated(a, still))[1])
-    z = apply_q(times(y, scale))
+    (m, n), scale = a.shape, equilibration(y)
+    stages = Stages.for_method(method, "M" * n)
+
+    def moved(a: Array) -> tuple[Array, Array]:
+        a = jnp.where(still != 0, jnp.eye(m, n, dtype=a.dtype), times(a, equilibration(a)))
+        generators = _Triangularize(stages)(a)[1]
+        return stages.apply_q(generators, times(y, scale)), generators
 
     def push(da: Array) -> Array:
-        return -over(apply_q(adjoint_tangent(a, still, z, da, method)), scale)
+        _, dz, generators = jax.jvp(moved, (a,), (da,), has_aux=True)
+        return over(jnp.pad(stages.apply_qh(generators, dz)[n:], ((n, 0), (0, 0))), scale)
 
     return jax.vjp(push, a)[1](given) if pull else [push(given)]
 
@@ -76,11 +63,12 @@ _apply_q_tangent = Kernel(
 
 
 @dataclass(frozen=True)
-class ComplementTangent(Operation):
-    """Takes (A, still, y, dA) to dQ·y, for a y whose first n rows are zero; or the transpose."""
+class BasisTangent(Operation):
+    """Takes (A, still, [0; y], dA) to [0; Ωy], where A has as many columns as there are zeros. With
+    `pull`, it is the transpose in its last operand. All is zero unless the 1×1 `still` is."""
 
     method: str
-    pull: bool
+    pull: bool = False
 
     @property
     def linear(self) -> tuple[int, ...]:
@@ -93,4 +81,8 @@ class ComplementTangent(Operation):
         return self.value(*operands)
 
     def transpose(self, operands: Any, cotangents: Any) -> Sparse:
-        return replace(self, pull=not self.pull)(*operands[:3], *cotangents)
+        (a, still, y, _), (bar,) = operands, cotangents
+        (result,) = replace(self, pull=not self.pull)(a, still, y, bar)
+        if self.pull:
+            return [result]
+        return [dropped(result, Cotangent.of_signals(y, bar, a.shape[1]).is_noise)]

@@ -10,20 +10,22 @@ means the inverse of the leading square, acting on the leading columns.
 
 The division may skip a negligible column (see pivot_mask.py): that column of Q is held still, and R
 leaves its triangle instead. QᴴdA = ΩR + dR still holds, so any function of RᴴR keeps its exact
-derivative.
+derivative. In reverse, such a function needs no division at all: see `square_cotangent`.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from ..._core.arithmetic import dagger
+from ..._core.arithmetic import dagger, magnitude
 from ..._core.kernel import Kernel
 from ..._portable import gemm
+from ..noise import dropped, rounding_bound
 from ..rank import masked, negligible_columns
 from ..triangular import solve_right
-from . import pivot_mask
+from .pivot_mask import pivot_mask, source_sizes
 
 
 class MaskedTriangle(NamedTuple):
@@ -34,9 +36,18 @@ class MaskedTriangle(NamedTuple):
     deficient: Array
 
     @staticmethod
-    def of(r: Array, rows: int, method: str, also: Array | bool = False) -> "MaskedTriangle":
-        negligible = negligible_columns(r, rows, method)
-        return MaskedTriangle(r, negligible & (pivot_mask.below_rows(r) | also), negligible.any())
+    def of(
+        r: Array,
+        rows: int,
+        method: str,
+        sources: Array,
+        q_bar: Array | None = None,
+        only_r: bool = False,
+    ) -> "MaskedTriangle":
+        """For a matrix with this many rows. The last three arguments are as in `pivot_mask`."""
+        negligible, gains = negligible_columns(r, rows, method)
+        skip = negligible & pivot_mask(r, gains, sources, q_bar, only_r)
+        return MaskedTriangle(r, skip, negligible.any())
 
     def solve(self, x: Array, method: str) -> Array:
         """The leading columns of x, times R⁻¹."""
@@ -69,6 +80,23 @@ def square_tangents(
     return omega - x if tall else omega, triangle.free_entries(p - gemm(omega, triangle.r, method))
 
 
+def _is_hermitian(r: Array, b: Array | None, r_bar: Array, method: str) -> Array:
+    """Whether M = B − R̄Rᵀ is Hermitian, if each column of R̄ and of B may be off by rounding.
+
+    The bound for an entry depends only on the columns that reach it, and not on their units. So a
+    small column's true term is not taken for a huge one's noise.
+    """
+    r, b, r_bar = stop_gradient((r, b, r_bar))
+    m, sizes = (
+        -gemm(r_bar, r.T, method),
+        (magnitude(r) * magnitude(r_bar).max(axis=0)[None]).sum(axis=1),
+    )
+    if b is not None:
+        m, sizes = m + b, sizes + magnitude(b).max(axis=0)
+    bounds = rounding_bound(r) * (sizes[:, None] + sizes[None])
+    return ((magnitude(m - dagger(m)) <= bounds) & (bounds < jnp.inf)).all()
+
+
 def square_cotangent(
     triangle: MaskedTriangle, b: Array | None, r_bar: Array | None, tall: bool, method: str
 ) -> Array:
@@ -77,17 +105,25 @@ def square_cotangent(
     R̄ + (N − B) R⁻ᵀ,    with N the lower half of M − Mᴴ and M = B − R̄Rᵀ.
 
     B = QᵀQ̄ is subtracted only if A is tall. A cotangent of None is zero.
+
+    For a loss of RᴴR, the whole R̄ is conj(R) times a Hermitian matrix, and N is zero. Its noise is
+    dropped, or R⁻ᵀ would amplify it. Otherwise the entries of R̄ that cannot move are left out.
     """
-    r = triangle.r
-    free = jnp.zeros_like(r) if r_bar is None else triangle.free_entries(r_bar)
+    r, free, noise = triangle.r, jnp.zeros_like(triangle.r), jnp.bool_(False)
+    if r_bar is not None:
+        noise = _is_hermitian(r, b, r_bar, method)
+        free = jnp.where(noise, r_bar, triangle.free_entries(r_bar))
     m = jnp.zeros_like(r[:, : len(r)]) if r_bar is None else -gemm(free, r.T, method)
     m = m if b is None else m + b
-    n = _lower_half(m - dagger(m))
+    n = dropped(_lower_half(m - dagger(m)), noise)
     return free + triangle.solve_transposed(n - b if tall and b is not None else n, method)
 
 
-def _pushforward_fallback(q: Array, r: Array, da: Array, *, method: str) -> list[Array]:
-    triangle, tall = MaskedTriangle.of(r, len(q), method), len(q) > len(r)
+def _pushforward_fallback(
+    q: Array, r: Array, da: Array, *, method: str, only_r: bool
+) -> list[Array]:
+    triangle = MaskedTriangle.of(r, len(q), method, source_sizes(q, r), only_r=only_r)
+    tall = len(q) > len(r)
     omega, dr = square_tangents(triangle, gemm(dagger(q), da, method), tall, method)
     dq = gemm(q, omega, method)
     return [dq + triangle.solve(da, method) if tall else dq, dr]
@@ -98,10 +134,7 @@ def _pullback_fallback(
 ) -> list[Array]:
     bars = dict(zip(given, cotangents, strict=True))
     q_bar, tall = bars.get("q"), len(q) > len(r)
-    also = (
-        False if q_bar is None else pivot_mask.below_cotangent(q_bar, r) & pivot_mask.is_noise(q, r)
-    )
-    triangle = MaskedTriangle.of(r, len(q), method, also)
+    triangle = MaskedTriangle.of(r, len(q), method, source_sizes(q, r), q_bar)
     b = None if q_bar is None else gemm(q.T, q_bar, method)
     square = square_cotangent(triangle, b, bars.get("r"), tall, method)
     a_bar = gemm(jnp.conj(q), square, method)
@@ -110,7 +143,7 @@ def _pullback_fallback(
     ]
 
 
-_pushforward = Kernel("qr_pushforward", _pushforward_fallback, lambda q, r, da: [q, r])
+_pushforward = Kernel("qr_pushforward", _pushforward_fallback, lambda q, r, da, only_r: [q, r])
 _pullback = Kernel(
     "qr_pullback",
     _pullback_fallback,
@@ -119,9 +152,9 @@ _pullback = Kernel(
 )
 
 
-def pushforward(q: Array, r: Array, da: Array, method: str) -> tuple[Array, Array]:
-    """dQ = QΩ + (I − QQᴴ) dA R⁻¹ and dR = QᴴdA − ΩR."""
-    dq, dr = _pushforward(q, r, da, method=method)
+def pushforward(q: Array, r: Array, da: Array, method: str, only_r: bool) -> tuple[Array, Array]:
+    """dQ = QΩ + (I − QQᴴ) dA R⁻¹ and dR = QᴴdA − ΩR. Say so if the user gets R alone."""
+    dq, dr = _pushforward(q, r, da, method=method, only_r=only_r)
     return dq, dr
 
 

@@ -13,7 +13,7 @@ from ..._core.kernel import Kernel
 from ..._core.mechanism import Arrays, Operation, Sparse
 from ..._heap.stages import Stages
 from . import derivative
-from .gauge import Gauge, moves
+from .gauge import Gauge
 from .plan import Plan, by_stages, factor_shapes
 
 
@@ -50,47 +50,43 @@ class _ROnly(Operation):
         return decompose(operands[0], self.plan)
 
     def expansion(self, *operands: Array) -> Arrays:
-        return qr(operands[0], replace(self.plan, mode="reduced"))[1:]
+        return _QR(replace(self.plan, mode="reduced"), only_r=True)(*operands)[1:]
 
 
 @dataclass(frozen=True)
 class _QR(Operation):
     plan: Plan
+    only_r: bool = False  # whether Q serves only the derivative
 
     def value(self, *operands: Array) -> Arrays:
         return decompose(operands[0], self.plan)
 
     def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
-        return operands[0] if moves(outputs[0], self.plan) else None, *outputs
+        return outputs
 
     def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
-        (a, q, r), (da,), k = residuals, tangents, len(self.plan.kinds)
-        reduced = derivative.pushforward(q[:, :k], r[:k], da, self.plan.method)
-        return reduced if a is None else Gauge(a, q, r, self.plan).pushforward(da, *reduced)
+        (q, r), k = residuals, len(self.plan.kinds)
+        dq, dr = derivative.pushforward(q[:, :k], r[:k], tangents[0], self.plan.method, self.only_r)
+        return Gauge(q, r, self.plan).pushforward(dq, dr)
 
     def pullback(self, residuals: Any, cotangents: Sparse, wanted: Sequence[bool]) -> Sparse:
-        (a, q, r), (q_bar, r_bar), k = residuals, cotangents, len(self.plan.kinds)
-        r_bar, share = None if r_bar is None else r_bar[:k], None
-        if a is not None:
-            q_bar, share = Gauge(a, q, r, self.plan).pullback(q_bar, r_bar)
+        (q, r), (q_bar, r_bar), k = residuals, cotangents, len(self.plan.kinds)
+        r_bar = None if r_bar is None else r_bar[:k]
+        q_bar = Gauge(q, r, self.plan).pullback(q_bar, r_bar)
         a_bar = derivative.pullback(q[:, :k], r[:k], q_bar, r_bar, self.plan.method)
-        return (a_bar if share is None else a_bar + share,)
+        return a_bar, *[None] * (len(wanted) - 1)
 
 
-def with_known_factors(a: Array, q: Array, r: Array, plan: Plan) -> tuple[Array, ...]:
+def with_known_factors(
+    a: Array, q: Array, r: Array, plan: Plan, only_r: bool = False
+) -> tuple[Array, ...]:
     """Factors of a that were found without a derivative, given that of `qr`.
 
     Below full rank, factorising again could give another Q.
     """
-    return _KnownFactors(plan)(a, q, r)
+    return _KnownFactors(plan, only_r)(a, q, r)
 
 
 class _KnownFactors(_QR):
     def value(self, *operands: Array) -> Arrays:
         return operands[1:]
-
-    def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
-        return super().pushforward(residuals, tangents[:1])
-
-    def pullback(self, residuals: Any, cotangents: Sparse, wanted: Sequence[bool]) -> Sparse:
-        return *super().pullback(residuals, cotangents, wanted[:1]), None, None

@@ -14,6 +14,7 @@ from ..._core.arithmetic import dagger, equilibration, matmul_by_parts, times
 from ..._core.kernel import Kernel
 from ..._core.matrices import diagonal_of
 from ..._heap.stages import Stages
+from .basis import Cotangent, checked_tangent
 
 Shape = tuple[int, int]
 
@@ -41,7 +42,7 @@ def _stages_fallback(
     prepared, unprepare = jax.vjp(prepare, a)
     result, generators = stages.triangularize(prepared)
     cotangent = jax.vjp(lambda tangent: read(result, tangent), result)[1](list(given))
-    return unprepare(stages.pullback(result, generators, *cotangent))
+    return unprepare(stages.pullback(result, generators, *cotangent, jnp.zeros_like(generators)))
 
 
 def _stages_shapes(a: Shape, *_: Shape, rule: str, complete: bool, **__: Any) -> list[Shape]:
@@ -55,24 +56,26 @@ def _stages_shapes(a: Shape, *_: Shape, rule: str, complete: bool, **__: Any) ->
 through_stages = Kernel("qr_gauge", _stages_fallback, _stages_shapes)
 
 
-def _complement_fallback(q: Array, *given: Array, method: str, rule: str, k: int) -> list[Array]:
+def _complement_fallback(
+    q: Array, *given: Array, method: str, rule: str, k: int, mended: int
+) -> list[Array]:
     q1, q2 = q[:, :k], q[:, k:]
     if rule == "pushforward":
-        dq1, s = given
+        dq1, s = given[0], checked_tangent(q2, given[1], given[0], mended)
         overlap = matmul_by_parts(dagger(q1), s) + matmul_by_parts(dagger(dq1), q2)
         return [jnp.hstack([dq1, s - matmul_by_parts(q1, overlap)])]
     q1_bar, q2_bar = given[0][:, :k], given[0][:, k:]
     overlap = matmul_by_parts(q1.T, q2_bar)
-    return [
-        q1_bar - jnp.conj(matmul_by_parts(q2, overlap.T)),
-        q2_bar - matmul_by_parts(jnp.conj(q1), overlap),
-    ]
+    s_bar = q2_bar - matmul_by_parts(jnp.conj(q1), overlap)
+    sizes = jnp.stack(Cotangent.of_columns(q2, s_bar))[None].astype(q.dtype)
+    return [q1_bar - jnp.conj(matmul_by_parts(q2, overlap.T)), s_bar, sizes]
 
 
-def _complement_shapes(q: Shape, *_: Shape, rule: str, k: int) -> list[Shape]:
-    return [q] if rule == "pushforward" else [(q[0], k), (q[0], q[0] - k)]
+def _complement_shapes(q: Shape, *_: Shape, rule: str, k: int, mended: int) -> list[Shape]:
+    return [q] if rule == "pushforward" else [(q[0], k), (q[0], q[0] - k), (1, 2)]
 
 
 # The pushforward takes (Q, dQ₁, S) to dQ = [dQ₁, S − Q₁(Q₁ᴴS + dQ₁ᴴQ₂)]: Q₂ rotates within its own
-# span as S does, and stays orthogonal to Q₁. The pullback takes (Q, Q̄) to (Q̄₁, S̄).
+# span as S does, if that passes `checked_tangent`, and stays orthogonal to Q₁. The pullback takes
+# (Q, Q̄) to Q̄₁, S̄, and the `Cotangent` of S̄ as a row.
 complement = Kernel("qr_complement", _complement_fallback, _complement_shapes)

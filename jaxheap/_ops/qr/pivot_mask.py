@@ -1,9 +1,11 @@
-"""Which negligible columns the derivative skips, when it divides by R.
+"""Which columns of Q the derivative holds still, in place of dividing by their pivots.
 
-A tiny pivot does no harm if all that it divides is as tiny. That is so where the rows of R from
-the pivot's down are tiny together, as at low rank. There the plain formula is the only one that is
-right for a loss on Q·R. So a negligible column is skipped only if its pivot is `below_rows`, or
-`below_cotangent` of Q. The kernel's version is in csrc/qr_derivative/.
+Only a column that A does not determine is held: a negligible one, unless the rows of A that it came
+from are as tiny as its pivot. Those are accurate, and the derivative really is huge.
+
+Even then the division does no harm if all that it divides is as tiny as the pivot. That is so at
+low rank for a loss on Q·R, for which the plain formula is the only one that is right. The kernel
+has the same rule, in csrc/qr_derivative/pivot_mask.h.
 """
 
 import jax.numpy as jnp
@@ -11,38 +13,32 @@ from jax import Array, lax
 
 from ..._core.arithmetic import largest_exponent, magnitude
 from ..._core.matrices import diagonal_of
+from ..noise import root_eps
 
 
-def _root_eps(x: Array) -> float:
-    return float(jnp.finfo(x.dtype).eps) ** 0.5
-
-
-def _relative(r: Array) -> tuple[Array, Array]:
-    """The pivots of R and the largest entry of each row, relative to their columns' largest."""
+def _relative(r: Array) -> Array:
     sizes = magnitude(r)
     largest = sizes.max(axis=0, keepdims=True)
-    sizes = sizes / jnp.where(largest == 0, 1, largest)
-    return diagonal_of(sizes), sizes.max(axis=1)
+    return sizes / jnp.where(largest == 0, 1, largest)
 
 
-def below_rows(r: Array) -> Array:
-    """The pivots that are far below the rows from their own down, or so small as to overflow."""
-    (pivots, rows), e = _relative(r), largest_exponent(r.dtype)
-    least = jnp.maximum(_root_eps(r) * lax.cummax(rows, reverse=True), 2.0 ** -(e // 2))
-    return (pivots < least) | (magnitude(diagonal_of(r)) < 2.0 ** -(3 * e // 4))
+def source_sizes(q: Array, r: Array) -> Array:
+    """For each column of Q, the size of the rows of A in which it lies. A sum over Q's rows."""
+    sizes = magnitude(q)
+    return (sizes * (sizes * _relative(r).max(axis=1)[None]).sum(axis=1, keepdims=True)).sum(axis=0)
 
 
-def below_cotangent(q_bar: Array, r: Array) -> Array:
-    """The pivots next to which the cotangent of Q, from their column on, is not tiny as well."""
-    sizes = magnitude(q_bar).max(axis=0)
-    return 8 * _root_eps(r) * lax.cummax(sizes, reverse=True) > _relative(r)[0] * sizes.max()
+def pivot_mask(r: Array, gains: Array, sources: Array, q_bar: Array | None, only_r: bool) -> Array:
+    """Of the negligible columns, those to hold still. `gains` are from `negligible_columns`.
 
-
-def is_noise(q: Array, r: Array) -> Array:
-    """The pivots that are tiny next to the rows of A that they came from.
-
-    The others are accurate, however small: A has tiny rows, and the derivative really is huge.
+    If `only_r`, Q is not an output, so there is no loss on Q·R to protect.
     """
-    (pivots, rows), sizes = _relative(r), magnitude(q)
-    sources = (sizes * (sizes * rows[None]).sum(axis=1, keepdims=True)).sum(axis=0)
-    return pivots < _root_eps(r) * sources
+    sizes, e = _relative(r), largest_exponent(r.dtype)
+    pivots, dividends = diagonal_of(sizes), sizes.max(axis=1)
+    if q_bar is not None:
+        bars = magnitude(q_bar).max(axis=0)
+        dividends = jnp.maximum(dividends, 8 * bars / jnp.where(bars.max() == 0, 1, bars.max()))
+    harmful = only_r | (pivots < root_eps(r) * lax.cummax(dividends, reverse=True))
+    gains = jnp.maximum(gains, 1 / pivots)
+    overflows = ~(gains < 2.0 ** (e // 2)) | (magnitude(diagonal_of(r)) < 2.0 ** -(3 * e // 4))
+    return overflows | (harmful & (root_eps(r) * gains * sources > 1))

@@ -11,12 +11,11 @@ from jax import Array, lax
 from jax.lax import stop_gradient
 
 from ..._core.arithmetic import (
-    abs2,
+    column_lengths,
     equilibration,
     exponent,
     largest_exponent,
     magnitude,
-    normaliser,
     over,
     times,
 )
@@ -46,11 +45,6 @@ def _heavy_rows_first(a: Array) -> Array:
     return lax.sort_key_val((e.max() - e) // _BINADES, _counting(a, len(a)))[1]
 
 
-def _column_norms(x: Array) -> Array:
-    scale = normaliser(magnitude(x).max(axis=0))
-    return jnp.sqrt(abs2(times(x, scale[None])).sum(axis=0)) / scale
-
-
 def _eliminate(a: Array, method: str) -> tuple[Array, Array, Array]:
     """R, the generators and the order of the columns. The working matrix shifts as in `Stages`, and
     its columns stay where they are."""
@@ -61,7 +55,7 @@ def _eliminate(a: Array, method: str) -> tuple[Array, Array, Array]:
         carry: tuple[Array, Array], k: Array
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         work, order = carry
-        norms = take(_column_norms(work) / scale[0], order)
+        norms = take(column_lengths(work) / scale[0], order)
         best = lax.argmax(jnp.where(places < k, -1, norms), 0, jnp.int32)
         order = take(order, jnp.where(places == k, best, jnp.where(places == best, k, places)))
         generator = work[:, order[k]]
@@ -141,4 +135,4 @@ class _Pivoted(Operation):
         (a,), only_r = operands, self.plan.mode == "r"
         plan = replace(self.plan, mode="reduced") if only_r else self.plan
         q, r, order = decompose(stop_gradient(a), plan.mode, plan.method)
-        return *with_known_factors(take(a, order, 1), q, r, plan)[only_r:], order
+        return *with_known_factors(take(a, order, 1), q, r, plan, only_r)[only_r:], order

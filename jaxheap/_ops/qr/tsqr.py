@@ -15,14 +15,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.lax import stop_gradient
 from jax.sharding import AbstractMesh, Mesh, NamedSharding
 
 from ..._core.arithmetic import dagger, matmul
 from ..._core.matrices import pad_rows
 from ..._core.mechanism import Arrays, Operation, Sparse
-from . import pivot_mask
 from .derivative import MaskedTriangle, square_cotangent, square_tangents
 from .factor import decompose
+from .pivot_mask import source_sizes
 from .plan import Plan
 
 Outputs = tuple[Array, ...]
@@ -95,12 +96,13 @@ class _ROnly(Operation):
         return _factor(operands[0], self.job)
 
     def expansion(self, *operands: Array) -> Arrays:
-        return _QR(replace(self.job, mode="reduced"))(*operands)[1:]
+        return _QR(replace(self.job, mode="reduced"), only_r=True)(*operands)[1:]
 
 
 @dataclass(frozen=True)
 class _QR(Operation):
     job: Job
+    only_r: bool = False  # whether Q serves only the derivative
 
     def value(self, *operands: Array) -> Arrays:
         return _factor(operands[0], self.job)
@@ -108,21 +110,28 @@ class _QR(Operation):
     def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
         return outputs
 
+    def _summed(self, q: Array, r: Array, products: Array | None) -> tuple[Array, Any]:
+        """The `source_sizes`, and the sum of the blocks' products, in one exchange."""
+        if products is None:  # No exchange is worth it: take the rows to be of one size.
+            return jnp.ones_like(r[:, 0].real), None
+        sizes = jax.vmap(source_sizes, (0, None))(q, r)
+        both = self.job.total(jnp.concatenate([sizes[..., None].astype(q.dtype), products], axis=2))
+        return stop_gradient(both[:, 0].real), both[:, 1:]
+
     def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
-        """The closed form, by blocks of rows. Its only sum over them is P = QᴴdA."""
+        """The closed form, by blocks of rows. Its only product over them is P = QᴴdA."""
         (q, r), (da,), job = residuals, tangents, self.job
-        triangle = MaskedTriangle.of(r, job.rows, job.method)
-        omega, dr = square_tangents(triangle, job.total(matmul(dagger(q), da)), True, job.method)
+        sources, p = self._summed(q, r, matmul(dagger(q), da))
+        triangle = MaskedTriangle.of(r, job.rows, job.method, sources, only_r=self.only_r)
+        omega, dr = square_tangents(triangle, p, True, job.method)
         outside = job.on_blocks(MaskedTriangle.solve, triangle, da)
         return job.split(outside + matmul(q, job.whole(omega))), dr
 
     def pullback(self, residuals: Any, cotangents: Sparse, wanted: Sequence[bool]) -> Sparse:
-        """Its only sum over the blocks is B = QᵀQ̄, which also stands in for the size of Q̄."""
+        """Its only product over the blocks is B = QᵀQ̄, which also stands in for the size of Q̄."""
         (q, r), (q_bar, r_bar), job = residuals, cotangents, self.job
-        b = None if q_bar is None else job.total(matmul(q.mT, q_bar))
-        triangle = MaskedTriangle.of(
-            r, job.rows, job.method, b is not None and pivot_mask.below_cotangent(b, r)
-        )
+        sources, b = self._summed(q, r, None if q_bar is None else matmul(q.mT, q_bar))
+        triangle = MaskedTriangle.of(r, job.rows, job.method, sources, b)
         a_bar = matmul(
             jnp.conj(q), job.whole(square_cotangent(triangle, b, r_bar, True, job.method))
         )

@@ -33,7 +33,7 @@ JAXHEAP_HANDLER(apply_q) { ApplyQ(call, 2); }
 // (generators, prepared, b) -> the same
 JAXHEAP_HANDLER(apply_q_prepared) { ApplyQ(call, 3); }
 
-// (a, still, y, da) -> dQ·y, or (a, still, y, its cotangent) -> a_bar
+// (a, still, y, da) -> [0 Q₂]ᴴ·dQ·y, or (a, still, y, its cotangent) -> a_bar
 JAXHEAP_HANDLER(apply_q_tangent) {
   const bool pull = call.Flag("pull");
   call.RequireCounts(4, 1);

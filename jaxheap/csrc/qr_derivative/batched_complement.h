@@ -3,6 +3,7 @@
 #pragma once
 
 #include "layout/packing.h"
+#include "qr_derivative/noise.h"
 #include "qr_derivative/problem.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -19,7 +20,8 @@ class BatchedComplement {
         whole_(arena.Take<Packet>(p_.m * p_.m)),
         first_(arena.Take<Packet>(p_.m * p_.k)),
         second_(arena.Take<Packet>(p_.m * extra_)),
-        overlap_(arena.Take<Packet>(p_.k * extra_)) {}
+        overlap_(arena.Take<Packet>(p_.k * extra_)),
+        probes_(arena.Take<V>(kProbes * extra_)) {}
 
   void Run(Group group, const Pool&) const {
     const int64_t m = p_.m, k = p_.k;
@@ -30,6 +32,12 @@ class BatchedComplement {
     if (p_.rule == Rule::kPushforward) {
       LoadEntries(p_.q1_dot, group, first_, m * k);
       LoadEntries(p_.s, group, second_, m * extra_);
+      const View<Packet> omega(whole_, p_.mended, 1);
+      std::memset(whole_, 0, p_.mended * p_.mended * sizeof(Packet));
+      Accumulate<false, true>(omega, q.From(0, k).Transposed(), second, p_.mended, p_.mended, m);
+      KeepHermitianPart(omega, p_.mended);
+      Accumulate<true, false>(second, q.From(0, k), omega, m, p_.mended, p_.mended);
+      CheckBasisTangent<Packet>(q.From(0, k), second, first, m, k, probes_);
       Accumulate<false, true>(overlap, q.Transposed(), second, k, extra_, m);
       Accumulate<false, true>(overlap, first.Transposed(), q.From(0, k), k, extra_, m);
       Accumulate<true, false>(second, q, overlap, m, extra_, k);
@@ -45,6 +53,10 @@ class BatchedComplement {
       Accumulate<true, false>(first, q.From(0, k), overlap.Transposed(), m, k, extra_);
       StoreEntries(first_, m * k, group, p_.q1_bar);
       StoreEntries(second_, m * extra_, group, p_.s_bar);
+      Packet sizes[2];
+      Conjugate<Packet>({q_ + k, m, extra_, m});
+      MeasureBasisCotangent<Packet>(q.From(0, k), second, m, extra_, probes_, sizes);
+      StoreEntries(sizes, 2, group, p_.sizes);
     }
   }
 
@@ -66,6 +78,7 @@ class BatchedComplement {
   const ComplementProblem<E> p_;
   const int64_t extra_;
   Packet *const q_, *const whole_, *const first_, *const second_, *const overlap_;
+  V* const probes_;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -3,10 +3,12 @@
 //     B = QᵀQ̄,   M = B − R̄Rᵀ,   N = the lower half of M − Mᴴ,
 //     Ā = conj(Q) (R̄ + (N − B) R⁻ᵀ) + Q̄R⁻ᵀ,
 //
-// where the terms in −B and Q̄R⁻ᵀ cancel unless A is tall.
+// where the terms in −B and Q̄R⁻ᵀ cancel unless A is tall. If the whole R̄ leaves only noise in N,
+// that is dropped. Otherwise R̄ is cut to the entries of R that can move.
 #pragma once
 
 #include "qr_derivative/batched.h"
+#include "qr_derivative/noise.h"
 #include "qr_derivative/problem.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -31,29 +33,26 @@ class BatchedQrPullback {
         a_bar_(arena.TakeMatrix<Packet>(p_.m, p_.n)),
         m_(arena.TakeMatrix<Packet>(k_, k_)),
         b_(arena.TakeMatrix<Packet>(k_, k_)),
+        numbers_(arena.Take<V>(k_ + p_.n)),
         r_solver_(arena, p_.m, p_.n) {}
 
   void Run(Group group, const Pool&) {
     const int64_t m = p_.m, n = p_.n, k = k_;
     const bool tall = p_.q_bar && m > k;
-    const View<Packet> q = q_, a_bar = a_bar_, minus_rt = r_solver_.negated().Transposed();
+    const View<Packet> q = q_, a_bar = a_bar_;
     LoadGroup(p_.q, group, q_);
     // Q̄ starts out where Ā will be.
     if (p_.q_bar) LoadGroup(p_.q_bar, group, a_bar_.Packets(0, k));
     const View<Packet> q_bar(p_.q_bar ? a_bar.data : nullptr, a_bar.down, 1);
-    const Mask<V> deficient = r_solver_.Load(p_.r, group, q, q_bar, m_, b_);
+    const Mask<V> deficient = r_solver_.Load(p_.r, group, q, q_bar, false, m_, b_);
     p_.r_bar ? LoadGroup(p_.r_bar, group, r_bar_) : r_bar_.Clear();
-    for (int64_t i = 1; p_.r_bar && i < k; ++i) {
-      for (int64_t j = 0; j < i; ++j) r_bar_[i][j] = Select(deficient, r_bar_[i][j], Packet());
-    }
 
     for (int64_t i = 0; p_.q_bar && i < m; i += kRowsInCache) {
       GemmInLanes<Packet>(m_, i > 0, q.From(i, 0).Transposed(), a_bar.From(i, 0), k, k,
                           Min(kRowsInCache, m - i));
     }
     if (tall) std::memcpy(b_.data, m_.data, k * m_.stride * sizeof(Packet));
-    if (p_.r_bar)
-      GemmInLanes<Packet>(m_, p_.q_bar != nullptr, r_bar_, minus_rt, k, k, n, /*lower=*/true);
+    if (p_.r_bar) SubtractRBar(deficient);
     for (int64_t i = 0; i < k; ++i) {
       for (int64_t j = 0; j < i; ++j) FoldIntoLower(m_[i][j], m_[j][i]);
       m_[i][i] = ImaginaryPart(m_[i][i]);
@@ -77,9 +76,35 @@ class BatchedQrPullback {
   }
 
  private:
+  // Takes m_ from B to M, or to zero where N is noise.
+  JAXHEAP_INLINE void SubtractRBar(Mask<V> deficient) const {
+    const bool has_b = p_.q_bar != nullptr;
+    const View<Packet> minus_r = r_solver_.negated(), b(has_b ? m_.data : nullptr, m_.stride, 1);
+    auto subtract = [&] {
+      GemmInLanes<Packet>(m_, has_b, r_bar_, minus_r.Transposed(), k_, k_, p_.n, /*lower=*/true);
+    };
+    const HermitianTest<Packet> test(minus_r, View<Packet>(r_bar_), b, k_, p_.n, numbers_);
+    Mask<V> noise = test.MayHold(1);
+    if (Any(noise)) {
+      const size_t bytes = has_b ? k_ * m_.stride * sizeof(Packet) : 0;
+      std::memcpy(b_.data, m_.data, bytes);
+      subtract();
+      noise = test.Holds(View<Packet>(m_), noise);
+      if (!Any(~noise)) return m_.Clear();
+      std::memcpy(m_.data, b_.data, bytes);
+    }
+    const Mask<V> whole = deficient | noise;
+    for (int64_t i = 1; i < k_; ++i) {
+      for (int64_t j = 0; j < i; ++j) r_bar_[i][j] = Select(whole, r_bar_[i][j], Packet());
+    }
+    subtract();
+    if (Any(noise)) m_.Update([&](Packet x) JAXHEAP_LAMBDA { return Select(noise, Packet(), x); });
+  }
+
   const QrPullbackProblem<E> p_;
   const int64_t k_;
   const Matrix<Packet> q_, r_bar_, a_bar_, m_, b_;
+  V* const numbers_;
   BatchedRSolver<Packet> r_solver_;
 };
 

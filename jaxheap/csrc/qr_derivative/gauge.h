@@ -167,12 +167,25 @@ class Gauge {
       tangents.Clear();
       for (int64_t k = p_.n - 1; k >= 0; --k)
         RotatePair(stages_, k, true, p_.rule, pair, TangentsOf(k));
+      if (p_.y) ChangeCoordinates</*kUndo=*/false>(tangents);
       return Store(p_.q2_dot, group, q2_, tangents);
     }
     for (int64_t k = p_.n - 1; k >= 0; --k) RotateStage<true>(stages_, k, pair.values);
     LoadPanel<N>(p_.q2_bar, group, q2_.columns, tangents);
     Conjugate(pair.tangents);
+    if (p_.y) ChangeCoordinates</*kUndo=*/true>(tangents);
     for (int64_t k = 0; k < p_.n; ++k) AddCotangents(task, k, false, pair, scratch);
+  }
+
+  // X ← [0 Q₂]ᴴX, or its adjoint.
+  template <bool kUndo>
+  void ChangeCoordinates(Matrix<Packet> x) const {
+    for (int64_t k = 0; !kUndo && k < p_.n; ++k) RotateStage<false>(stages_, k, x);
+    x.Rows(0, p_.n).Clear();
+    for (int64_t j = p_.n; j < p_.m; ++j) {
+      ScaleRow(kUndo ? Conj(stages_.Deferred(j)) : stages_.Deferred(j), x[j], 0, x.width);
+    }
+    for (int64_t k = p_.n - 1; kUndo && k >= 0; --k) RotateStage<true>(stages_, k, x);
   }
 
   void AddCotangents(int64_t task, int64_t k, bool undo, const Pair<Packet>& pair,

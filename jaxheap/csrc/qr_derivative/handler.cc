@@ -18,7 +18,8 @@ JAXHEAP_HANDLER(qr_pushforward) {
                                    .r = call.Input(1, k, n),
                                    .da = call.Input(2, m, n),
                                    .dq = call.Output(0, m, k),
-                                   .dr = call.Output(1, k, n)});
+                                   .dr = call.Output(1, k, n),
+                                   .only_r = call.Flag("only_r")});
 }
 
 // (q, r, and the cotangents of the factors that `given` names) -> a_bar
@@ -61,19 +62,22 @@ JAXHEAP_HANDLER(qr_gauge) {
   call.Run(p);
 }
 
-// (q, dq1, s) -> dq, or (q, q_bar) -> (q1_bar, s_bar).
+// (q, dq1, s) -> dq, or (q, q_bar) -> (q1_bar, s_bar, sizes).
 JAXHEAP_HANDLER(qr_complement) {
   const Rule rule = RuleOf(call, false);
   const bool push = rule == Rule::kPushforward;
-  call.RequireCounts(push ? 3 : 2, push ? 1 : 2);
+  call.RequireCounts(push ? 3 : 2, push ? 1 : 3);
   const int64_t m = call.Rows(0), k = call.Integer("k");
   ComplementProblem<E> p{
       .batch = call.Batch(), .m = m, .k = k, .rule = rule, .q = call.Input(0, m, m)};
   if (push) {
     p.q1_dot = call.Input(1, m, k), p.s = call.Input(2, m, m - k), p.q_dot = call.Output(0, m, m);
+    p.mended = call.Integer("mended");
+    Require(0 <= p.mended && p.mended <= m - k, "mended must count columns of Q₂");
   } else {
     p.q_bar = call.Input(1, m, m);
-    p.q1_bar = call.Output(0, m, k), p.s_bar = call.Output(1, m, m - k);
+    p.q1_bar = call.Output(0, m, k), p.s_bar = call.Output(1, m, m - k),
+    p.sizes = call.Output(2, 1, 2);
   }
   call.Run(p);
 }

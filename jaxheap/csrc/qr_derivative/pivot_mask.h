@@ -7,10 +7,12 @@
 namespace jaxheap::JAXHEAP_ISA {
 
 // Clears skip[j] for the negligible columns that can be divided by after all. N is a packet in the
-// batched layout, and otherwise an element. Q̄ may be null. `scratch` has room for 3k numbers.
+// batched layout, and otherwise an element. Q̄ may be null. `gains2` has the squared lengths of the
+// columns of R⁻¹ from the rank test, and `scratch` room for 3k numbers.
 template <class N, class R = RealOf<N>>
 JAXHEAP_NOINLINE void RefinePivotMask(View<const N> q, View<const N> r, View<const N> q_bar,
-                                      int64_t m, int64_t n, R* scratch, Mask<R>* skip) {
+                                      int64_t m, int64_t n, bool only_r, const R* gains2,
+                                      R* scratch, Mask<R>* skip) {
   const int64_t k = Min(m, n);
   const R root_eps = Sqrt(Splat<R>(std::numeric_limits<ScalarOf<R>>::epsilon()));
   R *const pivots = scratch, *const rows = pivots + k, *const sources = rows + k;
@@ -24,24 +26,26 @@ JAXHEAP_NOINLINE void RefinePivotMask(View<const N> q, View<const N> r, View<con
     if (j < k) pivots[j] = Magnitude(r(j, j)) / largest;
   }
   R largest_bar = R();
-  for (int64_t i = 0; q_bar.data && i < m; ++i) {
+  for (int64_t i = 0; i < m; ++i) {
     R size = R();  // of this row of A
     for (int64_t j = 0; j < k; ++j) size += Magnitude(q(i, j)) * rows[j];
     for (int64_t j = 0; j < k; ++j) {
       sources[j] += Magnitude(q(i, j)) * size;
-      largest_bar = Max(largest_bar, Magnitude(q_bar(i, j)));
+      if (q_bar.data) largest_bar = Max(largest_bar, Magnitude(q_bar(i, j)));
     }
   }
-  R later_rows = R(), later_bars = R();
+  largest_bar = largest_bar == R() ? Splat<R>(1) : largest_bar;
+  R dividend = only_r ? Splat<R>(std::numeric_limits<ScalarOf<R>>::infinity()) : R();
   for (int64_t j = k - 1; j >= 0; --j) {
-    later_rows = Max(later_rows, rows[j]);
-    for (int64_t i = 0; q_bar.data && i < m; ++i)
-      later_bars = Max(later_bars, Magnitude(q_bar(i, j)));
-    const R least = Max(root_eps * later_rows, PowerOfTwo<R, -kLargestExponent<R> / 2>());
-    const Mask<R> too_small =
-        (pivots[j] < least) | (Magnitude(r(j, j)) < PowerOfTwo<R, -3 * kLargestExponent<R> / 4>());
-    const Mask<R> large_cotangent = 8 * root_eps * later_bars > pivots[j] * largest_bar;
-    skip[j] = skip[j] & (too_small | (large_cotangent & (pivots[j] < root_eps * sources[j])));
+    R bar = R();
+    for (int64_t i = 0; q_bar.data && i < m; ++i) bar = Max(bar, Magnitude(q_bar(i, j)));
+    dividend = Max(dividend, Max(rows[j], 8 * (bar / largest_bar)));
+    const R gain = Max(Sqrt(gains2[j]), 1 / pivots[j]);
+    const Mask<R> in_range = (gains2[j] == gains2[j]) &
+                             (gain < PowerOfTwo<R, kLargestExponent<R> / 2>()) &
+                             (Magnitude(r(j, j)) >= PowerOfTwo<R, -3 * kLargestExponent<R> / 4>());
+    const Mask<R> harmful = (pivots[j] < root_eps * dividend) & (root_eps * gain * sources[j] > 1);
+    skip[j] = skip[j] & ((in_range == 0) | harmful);
   }
 }
 

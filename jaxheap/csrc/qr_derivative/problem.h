@@ -13,6 +13,7 @@ struct QrPushforwardProblem {
   int64_t batch, m, n;
   const E *q, *r, *da;  // m × k, k × n, m × n
   E *dq, *dr;
+  bool only_r = false;  // whether the user gets R alone: see pivot_mask.h
 };
 
 // The cotangent of A from those of its reduced factors. One of these may be null, for zero.
@@ -38,15 +39,16 @@ struct GaugeProblem {
   E* a_bar = nullptr;       // m × n, like a_dot
   E* phases_dot = nullptr;  // 1 × n and real, like phases_bar
   E* q2_dot = nullptr;      // m × Extra(), like q2_bar; null if Q₂ is not wanted
-  // Q·Y may stand in for Q₂. The first n rows of Y must be zero.
+  // With a Y whose first n rows are zero, [0 Q₂]ᴴ·dQ·Y stands in for the tangent of Q₂.
   int64_t y_columns = 0;
   const E* y = nullptr;  // m × y_columns
 
   int64_t Extra() const { return !q2_dot && !q2_bar ? 0 : y ? y_columns : m - n; }
 };
 
-// With Q = [Q₁ Q₂], the pushforward takes dQ₁ and any S to dQ = [dQ₁, S − Q₁(Q₁ᴴS + dQ₁ᴴQ₂)], which
-// keeps Q₂ orthogonal to Q₁.
+// With Q = [Q₁ Q₂], the pushforward takes dQ₁ and S to dQ = [dQ₁, S − Q₁(Q₁ᴴS + dQ₁ᴴQ₂)], which
+// keeps Q₂ orthogonal to Q₁. S is first mended and checked, as by checked_tangent in
+// _ops/qr/basis.py.
 template <class E>
 struct ComplementProblem {
   int64_t batch, m, k;
@@ -54,6 +56,8 @@ struct ComplementProblem {
   const E* q;                                                 // m × m
   const E *q1_dot = nullptr, *s = nullptr, *q_bar = nullptr;  // m × k, m × (m − k), m × m
   E *q1_bar = nullptr, *s_bar = nullptr, *q_dot = nullptr;    // likewise
+  int64_t mended = 0;  // the leading columns in which Q₂ᴴS is made skew
+  E* sizes = nullptr;  // 1 × 2, from the pullback: see MeasureBasisCotangent
 };
 
 }  // namespace jaxheap

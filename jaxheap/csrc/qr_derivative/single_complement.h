@@ -2,6 +2,7 @@
 #pragma once
 
 #include "blas/gemm.h"
+#include "qr_derivative/noise.h"
 #include "qr_derivative/problem.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -11,6 +12,7 @@ void SingleComplement(const ComplementProblem<E>& p, int64_t index, const Pool& 
   const int64_t m = p.m, k = p.k, extra = m - k;
   const View<const E> q = MatrixIn(p.q, index, m, m);
   const Array<E> overlap(extra, k);  // transposed
+  const Array<RealOf<E>> probes(extra, kProbes);
   auto conjugate_overlap = [&] {
     for (int64_t i = 0; i < extra * k; ++i) overlap.data[i] = Conj(overlap.data[i]);
   };
@@ -23,13 +25,20 @@ void SingleComplement(const ComplementProblem<E>& p, int64_t index, const Pool& 
   };
 
   if (p.rule == Rule::kPushforward) {
-    const auto first = MatrixIn(p.q1_dot, index, m, k), second = MatrixIn(p.s, index, m, extra);
-    const View<E> whole = MatrixIn(p.q_dot, index, m, m);
-    CopyRows<E>(first, whole, m, k), CopyRows<E>(second, whole.From(0, k), m, extra);
+    const View<const E> first = MatrixIn(p.q1_dot, index, m, k);
+    const View<E> whole = MatrixIn(p.q_dot, index, m, m), second = whole.From(0, k);
+    CopyRows<E>(first, whole, m, k), CopyRows<E>(MatrixIn(p.s, index, m, extra), second, m, extra);
+    if (p.mended) {
+      const Array<E> omega(p.mended, p.mended);
+      gemm(omega, 0, q.From(0, k).Transposed(), true, second, p.mended, p.mended, m);
+      KeepHermitianPart<E>(omega, p.mended);
+      gemm(second, -1, q.From(0, k), false, omega, m, p.mended, p.mended);
+    }
+    CheckBasisTangent<E>(q.From(0, k), second, first, m, k, probes.data);
     gemm(overlap, 0, second.Transposed(), true, q, extra, k, m);
     gemm(overlap, 1, q.From(0, k).Transposed(), true, first, extra, k, m);
     conjugate_overlap();
-    gemm(whole.From(0, k), -1, q, false, overlap.Transposed(), m, extra, k);
+    gemm(second, -1, q, false, overlap.Transposed(), m, extra, k);
   } else {
     const View<const E> whole = MatrixIn(p.q_bar, index, m, m);
     const auto first = MatrixIn(p.q1_bar, index, m, k), second = MatrixIn(p.s_bar, index, m, extra);
@@ -38,6 +47,7 @@ void SingleComplement(const ComplementProblem<E>& p, int64_t index, const Pool& 
     gemm(second, -1, q, true, overlap.Transposed(), m, extra, k);
     conjugate_overlap();
     gemm(first, -1, q.From(0, k), true, overlap, m, k, extra);
+    MeasureBasisCotangent<E>(q.From(0, k), second, m, extra, probes.data, p.sizes + 2 * index);
   }
 }
 

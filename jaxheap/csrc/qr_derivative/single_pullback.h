@@ -7,20 +7,43 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// Adds (N − B)R⁻ᵀ to t, which holds R̄, or NR⁻ᵀ unless `tall`. Q̄ may be null.
+// Whether the whole R̄ leaves only noise in N. B may be null.
 template <class E>
-void AddSkewTerm(const QrPullbackProblem<E>& p, int64_t index, bool tall,
-                 const ScaledInverse<E>& inverse, const RightFactor<E>& packed_inverse, View<E> t,
+bool IsHermitian(View<const E> r, View<const E> r_bar, View<const E> b, int64_t k, int64_t n,
                  const Pool& pool) {
+  const Array<RealOf<E>> numbers(1, k + n);
+  const HermitianTest<E> test(r, r_bar, b, k, n, numbers.data);
+  if (!test.MayHold(-1)) return false;
+  const Array<E> m(k, k);
+  if (b.data) std::memcpy(m.data, b.data, k * k * sizeof(E));
+  Gemm<E>(m, b.data != nullptr, k, {r_bar, Shape::kFull, /*negate=*/true},
+          {r.Transposed(), n, k, Shape::kLower, pool}, pool);
+  return test.Holds(m, true);
+}
+
+// Sets t to R̄ + (N − B)R⁻ᵀ, or to R̄ + NR⁻ᵀ unless `tall`.
+template <class E>
+void SquareCotangent(const QrPullbackProblem<E>& p, int64_t index, bool tall,
+                     const ScaledInverse<E>& inverse, const RightFactor<E>& packed_inverse,
+                     View<E> t, const Pool& pool) {
   const int64_t m = p.m, n = p.n, k = Min(m, n);
   const View<const E> q = MatrixIn(p.q, index, m, k), q_bar = MatrixIn(p.q_bar, index, m, k);
-  const View<const E> r = MatrixIn(p.r, index, k, n);
+  const View<const E> r = MatrixIn(p.r, index, k, n), r_bar = MatrixIn(p.r_bar, index, k, n);
   const Array<E> product(k, k), b(tall ? k : 0, k);
 
   // product = M, and then N or N − B.
   if (p.q_bar) GemmTransposed<E>(product, q, false, q_bar, m, k, k, pool);
   if (tall) std::memcpy(b.data, product.data, k * k * sizeof(E));
-  if (p.r_bar)
+  const bool noise =
+      p.r_bar && IsHermitian<E>(r, r_bar, {p.q_bar ? product.data : nullptr, k, 1}, k, n, pool);
+  for (int64_t i = 0; i < k; ++i) {
+    const int64_t first = !p.r_bar ? n : noise || inverse.deficient() ? 0 : i;
+    std::memset(&t(i, 0), 0, first * sizeof(E));
+    if (p.r_bar) std::memcpy(&t(i, first), &r_bar(i, first), (n - first) * sizeof(E));
+  }
+  if (noise && !tall) return;
+  if (noise) std::memset(product.data, 0, k * k * sizeof(E));
+  if (p.r_bar && !noise)
     Gemm<E>(product, p.q_bar != nullptr, k,
             {t, inverse.deficient() ? Shape::kFull : Shape::kUpper, /*negate=*/true},
             {r.Transposed(), n, k, Shape::kLower, pool}, pool);
@@ -49,22 +72,16 @@ template <class E>
 void SingleQrPullback(const QrPullbackProblem<E>& p, int64_t index, const Pool& pool) {
   const int64_t m = p.m, n = p.n, k = Min(m, n);
   const View<const E> q = MatrixIn(p.q, index, m, k), q_bar = MatrixIn(p.q_bar, index, m, k);
-  const View<const E> r = MatrixIn(p.r, index, k, n), r_bar = MatrixIn(p.r_bar, index, k, n);
+  const View<const E> r = MatrixIn(p.r, index, k, n);
   const View<E> a_bar(p.a_bar + index * m * n, n, 1);
   const bool tall = p.q_bar && m > k;
-  ScaledInverse<E> inverse = InverseForDerivative(q, r, q_bar, m, n, pool);
+  ScaledInverse<E> inverse = InverseForDerivative(q, r, q_bar, m, n, false, pool);
   const RightFactor<E> packed_inverse(inverse.unit_inverse().Transposed(), k, k, Shape::kLower,
                                       pool);
   inverse.ForgetUnitInverse();
 
-  // t = R̄, on the entries of R that can move.
   const Array<E> t(k, n);
-  for (int64_t i = 0; i < k; ++i) {
-    const int64_t first = !p.r_bar ? n : inverse.deficient() ? 0 : i;
-    std::memset(&t(i, 0), 0, first * sizeof(E));
-    if (p.r_bar) std::memcpy(&t(i, first), &r_bar(i, first), (n - first) * sizeof(E));
-  }
-  AddSkewTerm<E>(p, index, tall, inverse, packed_inverse, t, pool);
+  SquareCotangent<E>(p, index, tall, inverse, packed_inverse, t, pool);
 
   // Ā = Q̄R⁻ᵀ + conj(Q) t
   const RightFactor<E> packed_t(t, k, n, tall || p.r_bar ? Shape::kFull : Shape::kLower, pool);

@@ -30,6 +30,7 @@ class RankTest {
   RankTest(Arena& arena, int64_t k)
       : k_(k),
         reciprocals_(arena.Take<Reciprocal<Packet>>(k)),
+        gains2_(arena.Take<V>(k)),
         negligible_(arena.Take<Mask<V>>(k)) {}
 
   // For the R of a matrix with this many rows, finds the negligible columns. Returns the lanes that
@@ -63,6 +64,7 @@ class RankTest {
     for (int64_t j = 0; j < k_; ++j) {
       V norm2 = V();
       for (int64_t l = 0; l <= j; ++l) norm2 += Abs2(inverse[j][l]);
+      gains2_[j] = norm2;
       negligible_[j] |= ~(norm2 < limits.inverse);  // Overflow counts as long.
       deficient |= negligible_[j];
     }
@@ -70,6 +72,8 @@ class RankTest {
   }
 
   Mask<V>* negligible() const { return negligible_; }
+  // The squared lengths of the inverse's columns, if any column is negligible.
+  const V* gains2() const { return gains2_; }
 
  private:
   // With unit columns, the least singular value exceeds |det| / √e. That settles most small
@@ -89,6 +93,7 @@ class RankTest {
 
   const int64_t k_;
   Reciprocal<Packet>* const reciprocals_;
+  V* const gains2_;
   Mask<V>* const negligible_;
 };
 

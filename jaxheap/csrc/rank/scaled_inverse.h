@@ -16,15 +16,15 @@ class ScaledInverse {
   using T = RealOf<E>;
 
   // For the k × k R of a matrix with this many rows. If some columns are negligible,
-  // spare(scratch, skip) may keep some of them from being skipped, as RefinePivotMask does.
-  template <class Spare = void (*)(T*, bool*)>
+  // spare(gains2, scratch, skip) may keep some of them from being skipped, as RefinePivotMask does.
+  template <class Spare = void (*)(const T*, T*, bool*)>
   ScaledInverse(
       View<const E> r, int64_t k, int64_t rows, const Pool& pool,
-      const Spare& spare = [](T*, bool*) {})
+      const Spare& spare = [](const T*, T*, bool*) {})
       : k_(k), u_(std::in_place, k, k), numbers_(7, k), skip_(1, k) {
     Test(r, rows, pool);
     if (!deficient_) return;
-    spare(&numbers_(4, 0), skip_.data);
+    spare(&numbers_(2, 0), &numbers_(4, 0), skip_.data);
     Invert(r, pool);
   }
 
