@@ -5,15 +5,30 @@ are smooth all the same. So the closed form serves, on the tangent of the new ma
 columns of a complete Q are not determined by that matrix, and follow the rotations.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..._core.arithmetic import abs2, dagger, equilibration, matmul, times
+from ..._core.arithmetic import (
+    abs2,
+    column_lengths,
+    dagger,
+    equilibration,
+    magnitude,
+    matmul,
+    normaliser,
+    over,
+    times,
+)
 from ..._core.matrices import diagonal_of, pad_rows
-from ..._core.mechanism import Arrays, Operation
+from ..._core.mechanism import Arrays, Operation, Sparse
+from ..noise import rounding_bound
+from ..qr import basis
 from ..qr.factor import qr, with_known_factors
 from ..qr.plan import Plan
 from .modifications import Modification
@@ -22,11 +37,9 @@ from .r_update import upper
 
 def qr_update(change: Modification, method: str, q: Array, r: Array, *operands: Array) -> Arrays:
     """(Q, R) after any modification, from Q, R and its operands."""
-    a = _new_matrix(change, method, q, r, *operands)
-    # The 2p passes of rotations cost as much as factorising afresh from about this rank.
-    if 0 < change.p <= max(2, min(r.shape) // 16) and change.p <= len(q) and a.size and r.size:
-        return _QRUpdate(change, method)(q, r, *operands)
-    return qr(a, Plan.positive(a, "complete" if len(q) == len(r) else "reduced", method))
+    if change.p == 0 or r.size == 0 or _new_matrix(change, method, q, r, *operands).size == 0:
+        return _afresh(change, method, q, r, *operands)
+    return _QRUpdate(change, method)(q, r, *operands)
 
 
 def nearly_spanned(q: Array, u: Array, rcond: float, method: str) -> Array:
@@ -45,23 +58,98 @@ def _new_matrix(change: Modification, method: str, q: Array, r: Array, *operands
     return change.matrix(matmul(q[:, :k], upper(r[:k], method) if k else r[:k]), *operands)
 
 
+def _afresh(change: Modification, method: str, q: Array, r: Array, *operands: Array) -> Arrays:
+    a = _new_matrix(change, method, q, r, *operands)
+    return qr(a, Plan.positive(a, "complete" if len(q) == len(r) else "reduced", method))
+
+
+def _by_rotations(change: Modification, q: Array, r: Array) -> bool:
+    """The 2p passes of rotations cost as much as factorising afresh from about this rank."""
+    return change.p <= min(max(2, min(r.shape) // 16), len(q))
+
+
 @dataclass(frozen=True)
 class _QRUpdate(Operation):
     change: Modification
     method: str
 
     def value(self, *operands: Array) -> Arrays:
-        return self.change.factors(self.method, *operands)
+        if _by_rotations(self.change, *operands[:2]):
+            return self.change.factors(self.method, *operands)
+        return _afresh(self.change, self.method, *operands)
 
     def expansion(self, *operands: Array) -> Arrays:
-        a = _new_matrix(self.change, self.method, *operands)
-        (m, n), complete = a.shape, len(operands[0]) == len(operands[1])
-        plan = Plan.positive(a, "reduced", self.method)
-        if m <= n or not complete:
-            q, r = self(*map(stop_gradient, operands))
-            return with_known_factors(a, q, r, plan)
-        q, r = self.change.factors("scan", *operands)
-        first, r = with_known_factors(a, *stop_gradient((q[:, :n], r[:n])), plan)
-        # This changes nothing, but where a rotation is held still it keeps the tangent orthogonal.
-        extra = q[:, n:] - matmul(first, matmul(dagger(first), q[:, n:]))
-        return jnp.hstack([first, extra]), pad_rows(r, m)
+        (old_q, old_r, *rest), change = operands, self.change
+        q, r = self(*map(stop_gradient, operands))
+        if change.can_cancel:  # What is left of a column that is gone must not count as a column.
+            noise = rounding_bound(r) * column_lengths(jnp.triu(stop_gradient(old_r)))
+            r = jnp.where((column_lengths(r) <= noise)[None], 0, r)
+        k, old_q1 = min(r.shape), old_q[:, : min(old_r.shape)]
+        # Where the new R depends on the old R alone, Q's tangent, which may be huge, passes it by.
+        fixed = old_q1 if change.reads_q else stop_gradient(old_q1)
+        a = _new_matrix(change, self.method, fixed, old_r, *rest)
+        q1, r1 = with_known_factors(a, q[:, :k], r[:k], Plan.positive(a, "reduced", self.method))
+        if not change.reads_q:
+            q1 += change.on_old_rows(
+                lambda x: matmul(old_q1 - fixed, matmul(dagger(fixed), x)), q1, *rest
+            )
+        if q.shape[1] == k:
+            return q1, r1
+        (q2,) = _ExtraColumns(change, self.method)(q1, q[:, k:], *operands)
+        # This changes nothing, but where the basis is held still it keeps the tangent orthogonal.
+        return jnp.hstack([q1, q2 - matmul(q1, matmul(dagger(q1), q2))]), pad_rows(r1, len(q))
+
+
+@dataclass(frozen=True)
+class _ExtraColumns(Operation):
+    """From the new Q₁ and Q₂, and the update's operands: Q₂ with the derivative of the rotations,
+    as far as they determine it."""
+
+    change: Modification
+    method: str
+
+    def value(self, *operands: Array) -> Arrays:
+        return operands[1:2]
+
+    def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
+        return tuple(operands)
+
+    def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
+        function, inputs = self._rotations(residuals)
+        directions = [
+            jnp.zeros_like(x) if dx is None else dx
+            for x, dx in zip(inputs, tangents[2:], strict=False)
+        ]
+        dq2 = jax.jvp(function, inputs, directions)[1]
+        # Unlike the basis of `qr`, this one can move while Q₁ stands still.
+        causes = [] if tangents[0] is None else [tangents[0].ravel()]
+        causes += [over(dx, _units(x)).ravel() for x, dx in zip(inputs, directions, strict=True)]
+        mended = basis.cheap_to_mend(*residuals[0].shape)
+        return [basis.checked_tangent(residuals[1], dq2, jnp.concatenate(causes), mended)]
+
+    def pullback(self, residuals: Any, cotangents: Any, wanted: Sequence[bool]) -> Sparse:
+        function, inputs = self._rotations(residuals)
+        shares = jax.vjp(function, *inputs)[1](*cotangents)
+        sizes = jnp.concatenate(
+            [times(bar, _units(x)).ravel() for x, bar in zip(inputs, shares, strict=True)]
+        )
+        shares = basis.Cotangent.of_columns(residuals[1], *cotangents).checked(shares, sizes)
+        bars = [None, None, *shares, None]
+        return [bar if want else None for bar, want in zip(bars, wanted, strict=False)]
+
+    def _rotations(self, operands: Arrays) -> tuple[Callable[..., Array], list[Array]]:
+        """Q₂ as a function of the update's matrices, and those. Only a position can follow them."""
+        k, inputs = operands[0].shape[1], [x for x in operands[2:] if x.ndim]
+        position = operands[2 + len(inputs) :]
+
+        def function(*inputs: Array) -> Array:
+            if _by_rotations(self.change, *inputs[:2]):
+                return self.change.factors("scan", *inputs, *position)[0][:, k:]
+            return _afresh(self.change, self.method, *inputs, *position)[0][:, k:]
+
+        return function, inputs
+
+
+def _units(x: Array) -> Array:
+    """A row with the size of each column."""
+    return 1 / normaliser(magnitude(x).max(axis=0, keepdims=True))

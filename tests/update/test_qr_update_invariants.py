@@ -1,0 +1,93 @@
+"""Invariant losses through `qr` and then an update get the right derivative, on every family."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import DTYPES, MODIFICATIONS, Modification, assert_close, cases, dagger, eps, gaussian
+from support.families import family_batch
+from support.invariants import (
+    PositiveQ,
+    Rejector,
+    assert_at_full_rank,
+    assert_gram,
+    differentiate,
+    direction,
+    lengths,
+)
+
+import jaxheap as jh
+
+
+def by_update(a, change, mode, method):
+    """The factors of a, reached from a matrix that the modification turns into it."""
+    (m, n), p, k = a.shape, change.p, change.k
+    if change.name == "update":  # The old matrix has its first rows in place of some others.
+        u, v = jnp.eye(m, p, -p, dtype=a.dtype), dagger(a[p : 2 * p] - a[:p])
+        old, operands = a - u @ dagger(v), (u, v)
+    elif "insert" in change.name:
+        axis = int("col" in change.name)
+        old = jnp.delete(a, np.arange(k, k + p), axis)
+        operands = (jnp.take(a, np.arange(k, k + p), axis),)
+    elif change.name == "delete row":
+        old, operands = jnp.concatenate([a[:k], a[-p:] - a[:p], a[k:]]), ()
+    else:
+        old, operands = jnp.hstack([a[:, :k], gaussian((m, p), a.dtype), a[:, k:]]), ()
+    q, r = change.factors(*jh.qr(old, mode, method=method), *operands, method=method)
+    return [dagger(r) @ r, q[:, :n], q[:, n:] @ dagger(q[:, n:])], old
+
+
+@pytest.mark.parametrize(
+    ("name", "mode", "method", "dtype", "shape", "p"),
+    cases(
+        [
+            *(
+                (x, "reduced", "native", DTYPES[i % 4], (20, 5), 1)
+                for i, x in enumerate(MODIFICATIONS)
+            ),
+            ("update", "reduced", "native", np.float32, (8, 8), 2),
+            ("insert row", "reduced", "native", np.float32, (20, 5), 4),
+            ("delete row", "complete", "native", np.float64, (9, 3), 1),
+        ],
+        itertools.product(
+            MODIFICATIONS,
+            ["reduced", "complete"],
+            ["native", "scan"],
+            DTYPES[::3],
+            [(20, 5)],
+            [1, 3],
+        ),
+    ),
+)
+def test_qr_update(name, mode, method, dtype, shape, p):
+    (m, n), (names, a), change = shape, family_batch(*shape, dtype, 2), Modification(name, p)
+    if m > n and name in ("update", "insert col", "delete row"):
+        # These read the product of the old factors, whose tangent is as ill conditioned as a tall matrix.
+        olds = np.array([by_update(x, change, mode, method)[1] for x in a])
+        names, a = (x[np.linalg.cond(olds) < 100] for x in (names, a))
+        assert len(set(names)) > 12
+    forms = [PositiveQ, Rejector][: 1 + (mode == "complete" and m > n)]
+    weights = [gaussian((len(a), *x), dtype, 2) for x in [(n, n), (m, n), (m, m)][: 1 + len(forms)]]
+    weights[0][::2] /= (lengths(a).mT * lengths(a))[::2]
+    da = direction(a)
+    found = differentiate(
+        lambda a: by_update(a, change, mode, method)[0][: len(weights)], a, da, weights
+    )
+    assert_gram(names, a, da, weights[0], found[0])
+    for form, w, derivatives in zip(forms, weights[1:], found[1:], strict=True):
+        assert_at_full_rank(names, form, a, da, w, derivatives)
+
+
+@pytest.mark.parametrize("method", cases([("native",)], [("scan",)]))
+@pytest.mark.parametrize("differentiate", [jax.jacrev, jax.jacfwd])
+def test_deleting_the_row_that_held_a_column(method, differentiate):
+    a = np.float32([[1, 1, 4], [1, 0, 2], [3, 0, 4], [3, 0, 1], [4, 0, 1]])
+
+    def loss(a):
+        r = jh.qr_delete(*jh.qr(a, method=method), 0, method=method).R
+        return (r.T @ r).sum()
+
+    expected = np.outer([0, 6, 14, 8, 10], np.ones(3))
+    assert_close(jax.jit(differentiate(loss))(a), expected, 16 * eps(a.dtype) * np.linalg.cond(a))
