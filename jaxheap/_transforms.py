@@ -14,7 +14,7 @@ from ._heap.paths import PATHS
 from ._heap.rotations import KINDS, basic_rotation
 from ._ops.angles import HeapAngles
 from ._ops.methods import resolve_method
-from ._ops.transform import Transform
+from ._ops.transform import GeneratorTransform, Transform
 
 _ENDS = ("first", "last")
 
@@ -110,7 +110,8 @@ def _heap_transform(
     x: Array, z: Array, kind: str, path: str, into: str, method: str, inverse: bool
 ) -> Array:
     order = slice(None, None, 1 if into == "first" else -1)
-    return Transform(kind, path, method, inverse).of(x[order], z[order, None])[order, 0]
+    transform = GeneratorTransform(kind, path, method, inverse)
+    return transform.of(x[order], z[order, None])[order, 0]
 
 
 def heap_matrix(
@@ -139,7 +140,7 @@ def heap_matrix(
 def _heap_matrix(x: Array, kind: str, path: str, into: str) -> Array:
     order = slice(None, None, 1 if into == "first" else -1)
     # H(x)ᵀ = H(x̄)ᴴ, and the kernel writes each signal as a row.
-    inverse = Transform(kind, path, "auto", inverse=True)
+    inverse = GeneratorTransform(kind, path, "auto", inverse=True)
     return inverse.of(jnp.conj(x[order]), identity_like(x, len(x), len(x))).T[order, order]
 
 

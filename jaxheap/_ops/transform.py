@@ -3,51 +3,31 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.lax import stop_gradient
 
-from .._core.arithmetic import equilibration, flushed, over, times
+from .._core.arithmetic import abs2, column_lengths, equilibration, flushed, magnitude, over, times
 from .._core.kernel import Kernel
 from .._core.mechanism import Arrays, Operation, Sparse
 from .._heap.analytic import analytic_transform
 from .._heap.angles import AngleStages
 from .._heap.rotations import KINDS
-from .._heap.scan import HeapTransform, scan_transform
+from .._heap.scan import path_phases, scan_transform
+from .noise import dropped, root_eps
+from .qr.basis import Cotangent
 
 Shape = tuple[int, int]
 
 
-def _of_generator(x: Array, kind: str, path: str, method: str) -> HeapTransform:
-    if path == "weak" and method != "scan":
-        return analytic_transform(x, kind)
-    return scan_transform(x, kind, path, len(x))
-
-
-def _plain(x: Array, z: Array, *, inverse: bool, **options: str) -> Array:
-    h = _of_generator(times(x, equilibration(x)), **options)
+def _of_generator(x: Array, z: Array, *, inverse: bool, kind: str, path: str, method: str) -> Array:
+    x = times(x, equilibration(x))
+    analytic = path == "weak" and method != "scan"
+    h = analytic_transform(x, kind) if analytic else scan_transform(x, kind, path, len(x))
     return h.undo(z) if inverse else h.apply(z)
-
-
-def _differentiable(x: Array, z: Array, *, inverse: bool, **options: str) -> Array:
-    """`_plain`, with the derivative that the heap truly has.
-
-    The rotation of a zero pair has no derivative and is held still, so it lets dx leak past the
-    heap. An infinitesimal rotation gathers that leak.
-    """
-    x = flushed(times(x, equilibration(x)))
-    h = _of_generator(x, **options)
-    leak = h.apply(x[:, None])[1:] / jnp.where(h.heap == 0, 1, h.heap)
-    leak = jnp.where((x[1:, None] == 0) & (h.heap != 0), leak - stop_gradient(leak), 0)
-
-    def gather_leak(z: Array, leak: Array) -> Array:
-        heap = z[:1] + (jnp.conj(leak) * z[1:]).sum(axis=0, keepdims=True)
-        return jnp.concatenate([heap, z[1:] - leak * z[:1]])
-
-    return h.undo(gather_leak(z, -leak)) if inverse else gather_leak(h.apply(z), leak)
 
 
 def _fallback(
@@ -56,8 +36,7 @@ def _fallback(
     parameters, z, *given = operands[0][0], *(x.T for x in operands[1:])
     run: Any
     if source in KINDS:
-        function = _plain if rule == "value" else _differentiable
-        run = partial(function, kind=source, path=path, method=method)
+        run = partial(_of_generator, kind=source, path=path, method=method)
     else:
         angle_stages = AngleStages(len(z), stages, path, phased=source == "phased")
         run = angle_stages.apply
@@ -149,3 +128,64 @@ class Transform(Operation):
             stages=self.stages,
             inverse=bool(self.inverse),
         )
+
+
+class GeneratorTransform(Transform):
+    """A `Transform` by a generator x, whose rotations may be ill determined.
+
+    x fixes the first row of H up to a phase, and so the span of the others. The rotations choose
+    the rest, and a tiny pair moves that choice at a huge rate. So the tangent of such an entry
+    moves H by the least that keeps the heap right, `_least_change`, and holds the rest still.
+    """
+
+    def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
+        (x, y), (dx, dz) = residuals, tangents
+        held = self._held_entries(x)
+        change = self._least_change(
+            x, self._undo(x, y) if self.inverse else y, jnp.where(held, dx, 0)
+        )
+        if self.inverse:
+            dz = -change if dz is None else dz - change
+        dy: Any = super().pushforward(residuals, (jnp.where(held, 0, dx), dz))[0]
+        return [dy if self.inverse else dy + change]
+
+    def pullback(self, residuals: Any, cotangents: Any, wanted: Sequence[bool]) -> Sparse:
+        (x, y), bars = residuals, cast(Arrays, super().pullback(residuals, cotangents, wanted))
+        heaped, bar = (self._undo(x, y), -bars[1]) if self.inverse else (y, cotangents[0])
+        (least,) = jax.linear_transpose(partial(self._least_change, x, heaped), x)(bar)
+        # For a loss that does not see the choice, all but the least change gives only noise.
+        cotangent = Cotangent.of_signals(heaped, bar, 1)
+        noise = cotangent.is_noise
+        if self.source == "G":  # The heap's phase is a choice too.
+            noise &= jnp.abs((heaped[0] * bar[0]).imag.sum()) <= cotangent.noise
+        x_bar = dropped(bars[0], noise) + jnp.where(noise, stop_gradient(least), 0)
+        return jnp.where(self._held_entries(x), least, x_bar), bars[1]
+
+    def _least_change(self, x: Array, heaped: Array, dx: Array) -> Array:
+        """Ω·heaped, for the dH = ΩH that only rotates the first row against the others.
+
+        With g = H·dx / heap, the first column of Ω is −g, but for the real part of g[0].
+        """
+        scale = equilibration(x)
+        x, forwards = flushed(times(x, scale)), replace(self, inverse=False)
+        norm = jnp.sqrt(jnp.where((x == 0).all(), jnp.inf, abs2(x).sum()))
+        (g,) = forwards(x, over(times(dx, scale), norm)[:, None])
+        g *= jnp.conj(path_phases(x, self.source, self.path, len(x))[:1])
+        first = (jnp.conj(g[1:]) * heaped[1:]).sum(axis=0, keepdims=True)
+        first += (jnp.conj(g[:1]) - g[:1]) / 2 * heaped[:1]
+        return jnp.concatenate([first, -g[1:] * heaped[:1]])
+
+    def _held_entries(self, x: Array) -> Array:
+        """Those whose first rotation x does not fix to half the working precision: the entries of
+        a tiny pair, and a tiny complex pivot."""
+        sizes, n = magnitude(x), len(x)
+        if self.path == "tree":
+            pairs = jnp.pad(sizes, (0, n % 2), "edge").reshape(-1, 2).max(axis=1).repeat(2)[:n]
+        else:
+            order = 1 if self.path == "weak" else -1
+            pairs = lax.cummax(sizes[::order].at[0].max(sizes[::order][1]))[::order]
+        if jnp.iscomplexobj(x):
+            i = jnp.arange(n)
+            pivots = {"weak": i == 0, "strong": i >= 0, "tree": i % 2 == 0}[self.path] & (i < n - 1)
+            pairs = jnp.where(pivots, sizes, pairs)
+        return pairs <= root_eps(x) * column_lengths(stop_gradient(x)[:, None]) / n**0.5

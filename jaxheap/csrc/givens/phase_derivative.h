@@ -61,9 +61,9 @@ JAXHEAP_INLINE void PullStep(StepTangent<Packet>& cotangent, Packet h, Packet e,
 }
 
 // Takes both halves of a pair through the steps of a leg, or back, and beside the results of each
-// step reads its tangent or writes its cotangent. Without a stage, the steps themselves do nothing.
+// step reads its tangent or writes its cotangent.
 template <bool kUndo, bool kPull, class N, class Packet>
-JAXHEAP_NOINLINE void RotatePairOnLeg(const PhaseFactoredStage<N>* stage, const Leg& steps,
+JAXHEAP_NOINLINE void RotatePairOnLeg(const PhaseFactoredStage<N>& stage, const Leg& steps,
                                       const Pair<Packet>& rows, StepTangent<N>* tangents) {
   using R = RealOf<N>;
   using V = RealOf<Packet>;
@@ -72,12 +72,11 @@ JAXHEAP_NOINLINE void RotatePairOnLeg(const PhaseFactoredStage<N>* stage, const 
   const int64_t width = pair.values.width;
   for (int64_t t = 0, i = leg.i, j = leg.j; t < leg.count; ++t, i += leg.di, j += leg.dj) {
     Packet *h = pair.values[i], *e = pair.values[j], *gh = pair.tangents[i], *ge = pair.tangents[j];
-    const V c = Splat<V>(stage ? stage->cosine[j] : Splat<R>(1));
-    const V s = Splat<V>(stage ? stage->sine[j] : R());
+    const V c = Splat<V>(stage.cosine[j]), s = Splat<V>(stage.sine[j]);
     V ii = c, ij = s, ji = -s, jj = c;
     // A leaf's sign is folded into the step. A complex phase takes a pass of its own.
     auto phase = [&](int64_t row, Packet* value, Packet* tangent, V& a, V& b) JAXHEAP_LAMBDA {
-      Packet u = Broadcast<Packet>(kUndo ? Conj(stage->phase[row]) : stage->phase[row]);
+      Packet u = Broadcast<Packet>(kUndo ? Conj(stage.phase[row]) : stage.phase[row]);
       if constexpr (kIsComplex<N>) {
         (void)a, (void)b;
         for (int64_t w = 0; w < width; ++w)
@@ -121,11 +120,10 @@ JAXHEAP_NOINLINE void RotatePairOnLeg(const PhaseFactoredStage<N>* stage, const 
 
 // Takes both halves of a pair through stage k, or back. A pushforward reads the stage's `tangents`,
 // and a pullback writes its cotangents there. Where the map itself undoes the stage, both have the
-// opposite sign. If `leaks`, the tangents that gather those follow: see PushGenerator.
+// opposite sign.
 template <class N, class Packet>
 JAXHEAP_NOINLINE void RotatePair(const PhaseFactoredStages<N>& stages, int64_t k, bool undo,
-                                 Rule rule, const Pair<Packet>& rows, StepTangent<N>* tangents,
-                                 bool leaks = false) {
+                                 Rule rule, const Pair<Packet>& rows, StepTangent<N>* tangents) {
   const PhaseFactoredStage<N> stage = stages.Above(rows.values.rows, k);
   const int64_t n = stage.route.rows;
   const Pair<Packet> pair = rows.Rows(k, n);
@@ -134,12 +132,9 @@ JAXHEAP_NOINLINE void RotatePair(const PhaseFactoredStages<N>& stages, int64_t k
                                  : RotatePairOnLeg<true, false, N, Packet>)
                          : (pull ? RotatePairOnLeg<false, true, N, Packet>
                                  : RotatePairOnLeg<false, false, N, Packet>);
-  const Leg gathering{0, 1, 0, 1, n - 1, false, false};
-  if (undo && leaks) move(nullptr, gathering, pair, tangents + n);
   if (!undo) RephaseLone(stage, false, pair.values), RephaseLone(stage, false, pair.tangents);
-  stage.route.ForEachLeg(undo, [&](const Leg& leg) { move(&stage, leg, pair, tangents); });
+  stage.route.ForEachLeg(undo, [&](const Leg& leg) { move(stage, leg, pair, tangents); });
   if (undo) RephaseLone(stage, true, pair.values), RephaseLone(stage, true, pair.tangents);
-  if (!undo && leaks) move(nullptr, gathering, pair, tangents + n);
 }
 
 // x / size, and 0 where the size is: whatever has no derivative is held still.

@@ -19,7 +19,7 @@ class HeapTransform {
         panels_(p_.n, p_.signals, 2 * kPathPackets<N>),
         cotangent_sums_(arena, p_.stages),
         parameters_(arena.Take<N>(p_.Parameters())),
-        tangents_(arena.Take<StepTangent<N>>(moves_ ? stages_.Offset(p_.stages) + p_.n : 0)) {}
+        tangents_(arena.Take<StepTangent<N>>(moves_ ? stages_.Offset(p_.stages) : 0)) {}
 
   void Run(Group group, const Pool& pool) {
     Build(group);
@@ -42,7 +42,7 @@ class HeapTransform {
         : values(arena.Take<Packet>(t.panels_.Packets())),
           tangents(arena.Take<Packet>(t.moves_ ? t.panels_.Packets() : 0)),
           scales(arena.Take<V>(2 * t.panels_.width)),
-          cotangents(arena.Take<StepTangent<N>>(t.moves_ ? 2 * t.p_.n : 0)) {}
+          cotangents(arena.Take<StepTangent<N>>(t.moves_ ? t.p_.n : 0)) {}
   };
 
   N* AnglesOf(int64_t k) const { return parameters_ + stages_.Offset(k) - k; }
@@ -53,15 +53,12 @@ class HeapTransform {
 
   void Build(Group group) {
     LoadEntries(p_.parameters, group, parameters_, p_.Parameters());
-    leaks_ = false;
     if (!p_.kind) {
       for (int64_t k = 0; k < p_.stages; ++k) FromAngles(stages_[k], AnglesOf(k), PhasesOf(k));
       return;
     }
     stages_.Reset();
     stages_.Generate(0, p_.kind, [&](int64_t j) JAXHEAP_LAMBDA { return parameters_[j]; });
-    const SplitArray<R> norm = stages_[0].norm;
-    for (int64_t j = 1; moves_ && j < p_.n; ++j) leaks_ |= Any(norm[j] == R());
   }
 
   // The inverse moves against its stages.
@@ -72,15 +69,11 @@ class HeapTransform {
     }
   }
 
-  // An infinitesimal rotation gathers each leak, which gives the heap its true derivative.
+  // The caller must hold still the entries of a generator's zero pairs: see _ops/transform.py.
   void PushParameters(Group group) const {
     LoadEntries(p_.parameters_dot, group, parameters_, p_.Parameters());
     Orient(false);
     if (p_.kind) PushGenerator(stages_[0], p_.kind, parameters_, tangents_);
-    for (int64_t j = 1; leaks_ && j < p_.n; ++j) {
-      tangents_[p_.n + j] = StepTangent<N>();
-      tangents_[p_.n + j].angle = DivideOrZero(parameters_[j], stages_[0].norm[0]);
-    }
     for (int64_t k = 0; !p_.kind && k < p_.stages; ++k) {
       PushAngles(stages_[k], AnglesOf(k), PhasesOf(k), TangentsOf(k));
     }
@@ -88,9 +81,6 @@ class HeapTransform {
 
   void PullParameters(Group group) const {
     std::memset(parameters_, 0, p_.Parameters() * sizeof(N));
-    for (int64_t j = 1; leaks_ && j < p_.n; ++j) {
-      parameters_[j] = DivideOrZero(tangents_[p_.n + j].angle, stages_[0].norm[0]);
-    }
     if (p_.kind) PullGenerator(stages_[0], p_.kind, parameters_, tangents_);
     for (int64_t k = 0; !p_.kind && k < p_.stages; ++k) {
       PullAngles(stages_[k], AnglesOf(k), PhasesOf(k), TangentsOf(k));
@@ -123,12 +113,10 @@ class HeapTransform {
       if (!moves_) {
         undo ? RotateStage<true>(stages_, k, result) : RotateStage<false>(stages_, k, result);
       } else if (!pull) {
-        RotatePair(stages_, k, undo, p_.rule, pair, TangentsOf(k), leaks_);
+        RotatePair(stages_, k, undo, p_.rule, pair, TangentsOf(k));
       } else {
-        scratch.cotangents[p_.n] = StepTangent<N>();  // lies between the steps' and the leaks'
-        RotatePair(stages_, k, undo, p_.rule, pair, scratch.cotangents, leaks_);
-        cotangent_sums_.Add(index, k, scratch.cotangents + 1, TangentsOf(k) + 1,
-                            (1 + leaks_) * p_.n - k - 1);
+        RotatePair(stages_, k, undo, p_.rule, pair, scratch.cotangents);
+        cotangent_sums_.Add(index, k, scratch.cotangents + 1, TangentsOf(k) + 1, p_.n - k - 1);
       }
     }
     if (!undo) ApplyDeferredPhases(false, result);
@@ -167,7 +155,6 @@ class HeapTransform {
   const CotangentSums<N> cotangent_sums_;
   N* const parameters_;  // and later their tangents or cotangents
   StepTangent<N>* const tangents_;
-  bool leaks_ = false;
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

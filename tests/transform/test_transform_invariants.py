@@ -1,0 +1,53 @@
+"""A transform is the complete QR of one column. Its invariant losses get the right derivative."""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import DTYPES, PATHS, cases, dagger, gaussian
+from support.families import family_batch
+from support.invariants import PositiveQ, Rejector, assert_at_full_rank, differentiate, direction
+
+import jaxheap as jh
+
+
+def by_heap_matrix(x, **options):
+    h = jh.heap_matrix(x[:, 0], kind=options["kind"], path=options["path"])
+    heap = h[:1] @ x
+    return [dagger(h[:1]) * heap / jnp.where(heap == 0, 1, jnp.abs(heap)), dagger(h[1:]) @ h[1:]]
+
+
+def by_heap_transform(x, **options):
+    """One call heaps the generator itself, and a second one undoes part of a first."""
+    identity = jnp.eye(len(x), dtype=x.dtype)
+    y = jh.heap_transform(x[:, 0], identity, **options)
+    rest = jh.heap_transform(x[:, 0], y.at[:, 0].set(0), inverse=True, **options)
+    heap = jh.heap_transform(x[:, 0], x[:, 0], **options)[0]
+    return [y[:, :1].conj() * heap / jnp.where(heap == 0, 1, jnp.abs(heap)), rest.T]
+
+
+@pytest.mark.parametrize(
+    ("function", "method", "dtype", "kind", "path"),
+    cases(
+        [
+            (by_heap_matrix, "native", np.float32, "M", "weak"),
+            (by_heap_matrix, "native", np.complex128, "G", "tree"),
+            (by_heap_transform, "native", np.complex64, "M", "strong"),
+            (by_heap_transform, "analytic", np.float64, "T", "weak"),
+        ],
+        itertools.product(
+            [by_heap_matrix, by_heap_transform], ["native", "scan"], DTYPES, "TMG", PATHS
+        ),
+    ),
+)
+def test_heap_transform(function, method, dtype, kind, path):
+    names, a = family_batch(12, 4, dtype)
+    names, x = names.repeat(4), a.mT.reshape(-1, 12, 1)
+    weights, dx = [gaussian((len(x), 12, n), dtype, 2) for n in (1, 12)], direction(x)
+    found = differentiate(
+        lambda x: function(x, kind=kind, path=path, method=method), x, dx, weights
+    )
+    for form, w, derivatives in zip((PositiveQ, Rejector), weights, found, strict=True):
+        one_call = function is by_heap_matrix and form is Rejector
+        assert_at_full_rank(names, form, x, dx, w, derivatives, cancels=not one_call)
