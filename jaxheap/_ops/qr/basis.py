@@ -92,7 +92,7 @@ def checked_tangent(q2: Array, dq2: Array, cause: Array, mended: int) -> Array:
     if mended:
         omega = matmul_by_parts(dagger(q2[:, :mended]), dq2[:, :mended])
         dq2 = dq2.at[:, :mended].add(-matmul_by_parts(q2[:, :mended], omega + dagger(omega)) / 2)
-    moved, limit = probed(dq2), length(cause) * _PROBES
+    moved, limit = probed(dq2), length(cause) * _PROBES**0.5
     omega = _product(jnp.conj(probed(q2)), moved)
     moderate = root_eps(q2) * length(moved) <= limit
     return jnp.where(

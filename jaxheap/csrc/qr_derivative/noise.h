@@ -148,7 +148,7 @@ void CheckBasisTangent(View<const N> q2, View<N> s, View<const N> dq1, int64_t m
     for (int64_t j = 0; j < k; ++j) cause.Add(dq1(i, j));
   }
   const R root_eps = Sqrt(Splat<R>(std::numeric_limits<ScalarOf<R>>::epsilon()));
-  const R limit = cause.Value() * kProbes;
+  const R limit = cause.Value() * Sqrt(Splat<R>(kProbes));
   const Mask<R> keep =
       (root_eps * probed.x_length.Value() <= limit) & (probed.Largest(1) <= root_eps * limit);
   for (int64_t i = 0; i < m && Any(keep == 0); ++i) {
