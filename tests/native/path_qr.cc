@@ -123,7 +123,7 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
                                    .s_bar = dq2.data(),
                                    .sizes = sizes.data()},
       threads.pool);
-  Check(PairAlike<E>({{&dq, &q_bar}}, {{&da, &a_bar}, {&q2_bar, &dq2}}), "complement transposes");
+  Check(PairAlike<E>({{&dq, &q_bar}}, {{&da, &a_bar}, {&s, &dq2}}), "complement transposes");
 }
 
 template <class E>
