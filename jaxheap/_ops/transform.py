@@ -177,14 +177,16 @@ class GeneratorTransform(Transform):
 
     def _held_entries(self, x: Array) -> Array:
         """Those whose first rotation x does not fix to half the working precision: the entries of
-        a tiny pair, and a tiny complex pivot."""
+        a tiny pair, and a tiny complex pivot whose phase the rotation takes."""
         sizes, n = magnitude(x), len(x)
         if self.path == "tree":
-            pairs = jnp.pad(sizes, (0, n % 2), "edge").reshape(-1, 2).max(axis=1).repeat(2)[:n]
+            pairs = sizes[: n - n % 2].reshape(-1, 2).max(axis=1).repeat(2)
+            if n % 2:  # The last entry waits for a level at which there is a heap before it.
+                pairs = jnp.append(pairs, sizes[(n - 1) & (n - 2) :].max())
         else:
             order = 1 if self.path == "weak" else -1
             pairs = lax.cummax(sizes[::order].at[0].max(sizes[::order][1]))[::order]
-        if jnp.iscomplexobj(x):
+        if jnp.iscomplexobj(x) and self.source != "T":
             i = jnp.arange(n)
             pivots = {"weak": i == 0, "strong": i >= 0, "tree": i % 2 == 0}[self.path] & (i < n - 1)
             pairs = jnp.where(pivots, sizes, pairs)

@@ -21,7 +21,7 @@ import jaxheap as jh
 F32, F64, C64, C128 = DTYPES
 
 
-def check(function, shape, dtype, draws=3, forms=(PositiveQ, Rejector), only_r=False):
+def check(function, shape, dtype, draws=3, forms=(PositiveQ, Rejector)):
     """`function` gives AᴴA, and then each of the forms that the shape has."""
     (m, n), (names, a) = shape, family_batch(*shape, dtype, draws)
     forms = [x for x in forms if m > n or (m == n and x is PositiveQ)]
@@ -31,7 +31,7 @@ def check(function, shape, dtype, draws=3, forms=(PositiveQ, Rejector), only_r=F
     weights[0][::2] /= (lengths(a).mT * lengths(a))[::2]
     da = direction(a)
     found = differentiate(lambda a: function(a)[: len(weights)], a, da, weights)
-    assert_gram(names, a, da, weights[0], found[0], only_r=only_r)
+    assert_gram(names, a, da, weights[0], found[0])
     for form, w, derivatives in zip(forms, weights[1:], found[1:], strict=True):
         assert_at_full_rank(names, form, a, da, w, derivatives)
 
@@ -125,10 +125,4 @@ ROUTES = {
 )
 def test_other_factorisations(name, method, dtype):
     function, forms = ROUTES[name]
-    check(
-        lambda a: function(a, method),
-        (32, 32) if name == "r" else (20, 5),
-        dtype,
-        forms=forms,
-        only_r=name == "r",
-    )
+    check(lambda a: function(a, method), (32, 32) if name == "r" else (20, 5), dtype, forms=forms)

@@ -45,7 +45,9 @@ def residual_norms(a, b, method):
     ids=["equal rows", "tiny rows"],
 )
 def test_the_residual_s_gradient(method, differentiate, a, b, expected):
-    found = jax.jit(differentiate(lambda a: residual_norms(a, np.float32(b), method)))(np.float32(a))
+    found = jax.jit(differentiate(lambda a: residual_norms(a, np.float32(b), method)))(
+        np.float32(a)
+    )
     assert_close(found, np.array([expected] * 2), 30 * eps(np.float32))
 
 
@@ -174,3 +176,39 @@ def test_a_term_that_is_dropped_keeps_its_derivative(name):
     expected = slope(lambda a: slope(oracle, a, da), a, da)
     # Each order of differences takes a quarter of the digits.
     assert_close(pairing(found, da), expected, 100 * SLOPE_TOLERANCE)
+
+
+@pytest.mark.parametrize("shape", [(16, 16), (100, 20)])
+def test_a_zero_column_of_one_matrix_takes_large_tangents(shape):
+    a, w = (
+        gaussian(shape, np.float32) * (np.arange(shape[1]) != 3),
+        1e3 * gaussian(shape, np.float32, 1),
+    )
+    assert np.isfinite(jax.jit(jax.grad(lambda a: (w * jh.qr(a).Q).sum()))(a)).all()
+    found = jax.jit(lambda a: jax.jvp(lambda a: (jh.qr(a).R ** 2).sum(), (a,), (w,))[1])(a)
+    assert abs(found - 2 * np.vdot(double(a), w)) < 16 * eps(a.dtype) * np.abs(a * w).sum()
+
+
+def test_the_gram_hessian_at_low_rank():
+    a, (da, w) = gaussian((8, 2)) @ gaussian((2, 4), seed=1), gaussian((2, 8, 4), seed=2)
+    gradient = jax.grad(lambda a: ((jh.qr(a, "r") @ w.T) ** 2).sum())
+    found = jax.jit(lambda a: jax.jvp(gradient, (a,), (da,))[1])(a)
+    assert_close(found, 2 * da @ w.T @ w, 100 * eps(a.dtype))
+
+
+@pytest.mark.parametrize("shape", cases([((7, 3),)], [((50, 20),), ((50, 2),)]))
+def test_the_strong_path_s_basis_on_a_ridge(shape):
+    """Its early rotations meet pairs of zeros, on which the result does not depend."""
+    (m, n), da, w = (
+        shape,
+        gaussian(shape, seed=1),
+        gaussian((shape[0], shape[0] - shape[1]), seed=2),
+    )
+    a = np.vstack([gaussian((m - n, n)), np.eye(n)])
+    function = jax.jit(lambda a: jh.qr(a, "complete", path="strong").Q[:, n:])
+    mirrored = lambda a: np.flip(extra_columns(a[::-1]))  # noqa: E731
+    signs = np.sign((function(a) * mirrored(a)).sum(axis=0))
+    expected = slope(mirrored, a, da) * signs
+    assert_close(jax.jvp(function, (a,), (da,))[1], expected, SLOPE_TOLERANCE)
+    found = pairing(jax.vjp(function, a)[1](w), da)
+    assert_close(found, pairing(w, expected), m * SLOPE_TOLERANCE)

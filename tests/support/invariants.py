@@ -118,20 +118,16 @@ def forward_error(a):
     return eps(a.dtype) * condition(a) + eps(a.dtype) ** 0.5
 
 
-def assert_gram(names, a, da, w, found, scale=None, only_r=False):
-    """Reverse mode is right to rounding at any condition. `scale` has the lengths that rounding is
-    relative to, if not A's own."""
-    scale = lengths(a) if scale is None else scale
+def assert_gram(names, a, da, w, found):
+    """Reverse mode is right to rounding at any condition."""
+    scale = lengths(a)
     terms = scale @ (np.abs(w) + np.abs(w).mT)
     assert_each_within(
         names, "Gram, reverse", (found.gradient - Gram.gradient(a, w)) / terms, 16 * eps(a.dtype)
     )
-    # R alone skips every column from a condition number of about 1/(24ε) on. With Q, only those
-    # with a tiny pivot are skipped, which a triangle's inverse can outgrow.
+    # Harmful columns are skipped from a condition number of about 1/(24ε) on. Several errors add.
     errors = (found.tangent - Gram.tangent(a, da)) / (scale.mT * scale)
-    triangular = ~np.tril(a, -1).any(axis=(1, 2))
-    most = np.where(triangular & (not only_r), np.inf, 0.25)
-    assert_each_within(names, "Gram, forward", errors, np.minimum(4 * forward_error(a), most))
+    assert_each_within(names, "Gram, forward", errors, np.minimum(4 * forward_error(a), 0.25))
 
 
 def assert_at_full_rank(names, form, a, da, w, found, cancels=False):

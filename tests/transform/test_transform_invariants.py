@@ -2,10 +2,21 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DTYPES, PATHS, cases, dagger, gaussian
+from support import (
+    DTYPES,
+    PATHS,
+    SLOPE_TOLERANCE,
+    assert_close,
+    cases,
+    dagger,
+    gaussian,
+    reference,
+    slope,
+)
 from support.families import family_batch
 from support.invariants import PositiveQ, Rejector, assert_at_full_rank, differentiate, direction
 
@@ -51,3 +62,20 @@ def test_heap_transform(function, method, dtype, kind, path):
     for form, w, derivatives in zip((PositiveQ, Rejector), weights, found, strict=True):
         one_call = function is by_heap_matrix and form is Rejector
         assert_at_full_rank(names, form, x, dx, w, derivatives, cancels=not one_call)
+
+
+@pytest.mark.parametrize(
+    ("x", "kind", "path"),
+    [
+        ([1.0, 2, 3, 4, 5, 6, 0], "M", "tree"),
+        ([1.0, 2, 3, 4, 5, 6, 7, 8, 9, 1, 0], "G", "tree"),
+        ([1e-9 + 1e-9j, 1 + 2j, 3 - 1j], "T", "weak"),
+    ],
+)
+def test_a_small_entry_of_a_smooth_rotation_keeps_its_derivative(x, kind, path):
+    x = np.array(x)
+    dx = gaussian(x.shape, x.dtype)
+    dx[0] = dx[0].imag * 1j if kind == "T" else dx[0]  # T jumps where Re x[0] crosses zero.
+    function = jax.jit(lambda x: jh.heap_matrix(x, kind=kind, path=path))
+    expected = slope(lambda x: reference.heap_matrix(x, kind, path), x, dx)
+    assert_close(jax.jvp(function, (x,), (dx,))[1], expected, SLOPE_TOLERANCE)

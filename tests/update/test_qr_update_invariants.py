@@ -64,7 +64,7 @@ def by_update(a, change, mode, method):
 def test_qr_update(name, mode, method, dtype, shape, p):
     (m, n), (names, a), change = shape, family_batch(*shape, dtype, 2), Modification(name, p)
     if m > n and name in ("update", "insert col", "delete row"):
-        # These read the product of the old factors, whose tangent is as ill conditioned as a tall matrix.
+        # These read the product of the old factors, whose tangent is as ill conditioned as they.
         olds = np.array([by_update(x, change, mode, method)[1] for x in a])
         names, a = (x[np.linalg.cond(olds) < 100] for x in (names, a))
         assert len(set(names)) > 12

@@ -42,11 +42,11 @@ class MaskedTriangle(NamedTuple):
         method: str,
         sources: Array,
         q_bar: Array | None = None,
-        only_r: bool = False,
+        forward: bool = False,
     ) -> "MaskedTriangle":
         """For a matrix with this many rows. The last three arguments are as in `pivot_mask`."""
         negligible, gains = negligible_columns(r, rows, method)
-        skip = negligible & pivot_mask(r, gains, sources, q_bar, only_r)
+        skip = negligible & pivot_mask(r, gains, sources, q_bar, forward)
         return MaskedTriangle(r, skip, negligible.any())
 
     def solve(self, x: Array, method: str) -> Array:
@@ -119,10 +119,8 @@ def square_cotangent(
     return free + triangle.solve_transposed(n - b if tall and b is not None else n, method)
 
 
-def _pushforward_fallback(
-    q: Array, r: Array, da: Array, *, method: str, only_r: bool
-) -> list[Array]:
-    triangle = MaskedTriangle.of(r, len(q), method, source_sizes(q, r), only_r=only_r)
+def _pushforward_fallback(q: Array, r: Array, da: Array, *, method: str) -> list[Array]:
+    triangle = MaskedTriangle.of(r, len(q), method, source_sizes(q, r), forward=True)
     tall = len(q) > len(r)
     omega, dr = square_tangents(triangle, gemm(dagger(q), da, method), tall, method)
     dq = gemm(q, omega, method)
@@ -143,7 +141,7 @@ def _pullback_fallback(
     ]
 
 
-_pushforward = Kernel("qr_pushforward", _pushforward_fallback, lambda q, r, da, only_r: [q, r])
+_pushforward = Kernel("qr_pushforward", _pushforward_fallback, lambda q, r, da: [q, r])
 _pullback = Kernel(
     "qr_pullback",
     _pullback_fallback,
@@ -152,9 +150,9 @@ _pullback = Kernel(
 )
 
 
-def pushforward(q: Array, r: Array, da: Array, method: str, only_r: bool) -> tuple[Array, Array]:
-    """dQ = QΩ + (I − QQᴴ) dA R⁻¹ and dR = QᴴdA − ΩR. Say so if the user gets R alone."""
-    dq, dr = _pushforward(q, r, da, method=method, only_r=only_r)
+def pushforward(q: Array, r: Array, da: Array, method: str) -> tuple[Array, Array]:
+    """dQ = QΩ + (I − QQᴴ) dA R⁻¹ and dR = QᴴdA − ΩR."""
+    dq, dr = _pushforward(q, r, da, method=method)
     return dq, dr
 
 

@@ -50,13 +50,12 @@ class _ROnly(Operation):
         return decompose(operands[0], self.plan)
 
     def expansion(self, *operands: Array) -> Arrays:
-        return _QR(replace(self.plan, mode="reduced"), only_r=True)(*operands)[1:]
+        return _QR(replace(self.plan, mode="reduced"))(*operands)[1:]
 
 
 @dataclass(frozen=True)
 class _QR(Operation):
     plan: Plan
-    only_r: bool = False  # whether Q serves only the derivative
 
     def value(self, *operands: Array) -> Arrays:
         return decompose(operands[0], self.plan)
@@ -66,7 +65,7 @@ class _QR(Operation):
 
     def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
         (q, r), k = residuals, len(self.plan.kinds)
-        dq, dr = derivative.pushforward(q[:, :k], r[:k], tangents[0], self.plan.method, self.only_r)
+        dq, dr = derivative.pushforward(q[:, :k], r[:k], tangents[0], self.plan.method)
         return Gauge(q, r, self.plan).pushforward(dq, dr)
 
     def pullback(self, residuals: Any, cotangents: Sparse, wanted: Sequence[bool]) -> Sparse:
@@ -77,14 +76,12 @@ class _QR(Operation):
         return a_bar, *[None] * (len(wanted) - 1)
 
 
-def with_known_factors(
-    a: Array, q: Array, r: Array, plan: Plan, only_r: bool = False
-) -> tuple[Array, ...]:
+def with_known_factors(a: Array, q: Array, r: Array, plan: Plan) -> tuple[Array, ...]:
     """Factors of a that were found without a derivative, given that of `qr`.
 
     Below full rank, factorising again could give another Q.
     """
-    return _KnownFactors(plan, only_r)(a, q, r)
+    return _KnownFactors(plan)(a, q, r)
 
 
 class _KnownFactors(_QR):

@@ -11,6 +11,7 @@ them more cheaply. A phase or a basis that moves too fast is held still: see bas
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 
 import jax
@@ -25,6 +26,7 @@ from ..._core.arithmetic import (
     magnitude,
     matmul_by_parts,
     over,
+    sign,
     times,
 )
 from ..._core.matrices import diagonal_of, pad_rows
@@ -53,6 +55,8 @@ class Gauge:
         self.by_corner = others == {"M"} and plan.path == "weak"
         # On the weak path, only a last stage of kind T makes Q₂ depend on more than the span of Q₁.
         self.by_span = plan.path == "weak" and not (jnp.iscomplexobj(q) and plan.kinds[-1] == "T")
+        # A real Q₂ of the strong path is that of the weak path upside down, but for signs.
+        self.by_mirror = plan.path == "strong" and not jnp.iscomplexobj(q)
         # Small matrices, and those with many more rows than columns, are quicker by the stages.
         self.by_triangle = self.by_span and 40 < len(q) <= 10 * self.k
         # One real column cannot rotate within its own span.
@@ -136,17 +140,30 @@ class Gauge:
 
     def _basis_tangent(self, dq1: Array) -> Array:
         """Q₂Ω for Ω = Q₂ᴴdQ₂, plus anything in the span of Q₁."""
+        if self.by_mirror:
+            mirror, signs = self._mirror()
+            return jnp.flip(mirror._basis_tangent(dq1[::-1]) * signs)
         dq2 = self._stages("pushforward", *map(self._generators, (self.q1, dq1)), complete=True)[1]
         return dq2 + self._by_triangle(dq1) if self.by_triangle else dq2
 
     def _basis_cotangent(self, q2_bar: Array) -> Array:
         """The transpose of `_basis_tangent`."""
+        if self.by_mirror:
+            mirror, signs = self._mirror()
+            return mirror._basis_cotangent(jnp.flip(q2_bar) * signs)[::-1]
         given = jnp.zeros_like(self.q1[:1]), q2_bar
         (share,) = self._stages("pullback", self._generators(self.q1), *given, complete=True)
         share = self._generators(share, transposed=True)
         if self.by_triangle:
             share += jax.linear_transpose(self._by_triangle, self.q1)(q2_bar)[0]
         return share
+
+    def _mirror(self) -> tuple["Gauge", Array]:
+        """The weak path's gauge for the rows in reverse, and the signs of its extra columns."""
+        q2 = jnp.flip(self.q[:, self.k :])
+        signs = sign(diagonal_of(q2[self.k :]))[None]
+        q = jnp.hstack([self.q1[::-1], q2 * signs])
+        return Gauge(q, self.r1, replace(self.plan, path="weak")), signs
 
     def _generators(self, q1: Array, transposed: bool = False) -> Array:
         """Columns whose stages give Q₂. Where the triangle serves, the stages seldom run."""

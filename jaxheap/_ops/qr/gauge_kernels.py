@@ -41,8 +41,8 @@ def _stages_fallback(
         return read(*jax.jvp(lambda a: stages.triangularize(prepare(a))[0], (a,), given))
     prepared, unprepare = jax.vjp(prepare, a)
     result, generators = stages.triangularize(prepared)
-    cotangent = jax.vjp(lambda tangent: read(result, tangent), result)[1](list(given))
-    return unprepare(stages.pullback(result, generators, *cotangent, jnp.zeros_like(generators)))
+    (cotangent,) = jax.vjp(lambda tangent: read(result, tangent), result)[1](list(given))
+    return unprepare(stages.pullback(result, generators, cotangent, jnp.zeros_like(generators)))
 
 
 def _stages_shapes(a: Shape, *_: Shape, rule: str, complete: bool, **__: Any) -> list[Shape]:

@@ -28,17 +28,18 @@ def source_sizes(q: Array, r: Array) -> Array:
     return (sizes * (sizes * _relative(r).max(axis=1)[None]).sum(axis=1, keepdims=True)).sum(axis=0)
 
 
-def pivot_mask(r: Array, gains: Array, sources: Array, q_bar: Array | None, only_r: bool) -> Array:
+def pivot_mask(r: Array, gains: Array, sources: Array, q_bar: Array | None, forward: bool) -> Array:
     """Of the negligible columns, those to hold still. `gains` are from `negligible_columns`.
 
-    If `only_r`, Q is not an output, so there is no loss on Q·R to protect.
+    A large gain can also come from pivots that are not small. Reverse mode divides by those, as it
+    drops the noise that they would amplify. Forward mode cannot, and judges by the gain.
     """
     sizes, e = _relative(r), largest_exponent(r.dtype)
     pivots, dividends = diagonal_of(sizes), sizes.max(axis=1)
     if q_bar is not None:
         bars = magnitude(q_bar).max(axis=0)
         dividends = jnp.maximum(dividends, 8 * bars / jnp.where(bars.max() == 0, 1, bars.max()))
-    harmful = only_r | (pivots < root_eps(r) * lax.cummax(dividends, reverse=True))
     gains = jnp.maximum(gains, 1 / pivots)
+    harmful = (1 / gains if forward else pivots) < root_eps(r) * lax.cummax(dividends, reverse=True)
     overflows = ~(gains < 2.0 ** (e // 2)) | (magnitude(diagonal_of(r)) < 2.0 ** -(3 * e // 4))
     return overflows | (harmful & (root_eps(r) * gains * sources > 1))

@@ -135,4 +135,4 @@ class _Pivoted(Operation):
         (a,), only_r = operands, self.plan.mode == "r"
         plan = replace(self.plan, mode="reduced") if only_r else self.plan
         q, r, order = decompose(stop_gradient(a), plan.mode, plan.method)
-        return *with_known_factors(take(a, order, 1), q, r, plan, only_r)[only_r:], order
+        return *with_known_factors(take(a, order, 1), q, r, plan)[only_r:], order

@@ -96,13 +96,12 @@ class _ROnly(Operation):
         return _factor(operands[0], self.job)
 
     def expansion(self, *operands: Array) -> Arrays:
-        return _QR(replace(self.job, mode="reduced"), only_r=True)(*operands)[1:]
+        return _QR(replace(self.job, mode="reduced"))(*operands)[1:]
 
 
 @dataclass(frozen=True)
 class _QR(Operation):
     job: Job
-    only_r: bool = False  # whether Q serves only the derivative
 
     def value(self, *operands: Array) -> Arrays:
         return _factor(operands[0], self.job)
@@ -122,7 +121,7 @@ class _QR(Operation):
         """The closed form, by blocks of rows. Its only product over them is P = QᴴdA."""
         (q, r), (da,), job = residuals, tangents, self.job
         sources, p = self._summed(q, r, matmul(dagger(q), da))
-        triangle = MaskedTriangle.of(r, job.rows, job.method, sources, only_r=self.only_r)
+        triangle = MaskedTriangle.of(r, job.rows, job.method, sources, forward=True)
         omega, dr = square_tangents(triangle, p, True, job.method)
         outside = job.on_blocks(MaskedTriangle.solve, triangle, da)
         return job.split(outside + matmul(q, job.whole(omega))), dr

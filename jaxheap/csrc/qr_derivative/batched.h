@@ -22,14 +22,14 @@ class BatchedRSolver {
   // Loads R, and returns the lanes that lack full rank. Q̄ may be null. The others are k × k
   // scratch.
   JAXHEAP_NOINLINE Mask<V> Load(const E* r, Group group, View<Packet> q, View<Packet> q_bar,
-                                bool only_r, const Matrix<Packet>& first,
+                                bool forward, const Matrix<Packet>& first,
                                 const Matrix<Packet>& second) {
     LoadGroup(r, group, r_);
     const Mask<V> deficient = rank_test_.Run(r_, m_, first, second);
     Mask<V>* const skip = rank_test_.negligible();
     if (Any(deficient))
-      RefinePivotMask<Packet>(q, View<Packet>(r_), q_bar, m_, r_.width, only_r, rank_test_.gains2(),
-                              numbers_, skip);
+      RefinePivotMask<Packet>(q, View<Packet>(r_), q_bar, m_, r_.width, forward,
+                              rank_test_.gains2(), numbers_, skip);
     for (int64_t i = 0; i < k_; ++i) {
       Reciprocal<Packet> reciprocal = Reciprocal<Packet>::Of(r_[i][i]);
       reciprocal.value = Select(skip[i], Packet(), reciprocal.value);

@@ -44,7 +44,7 @@ class BatchedQrPullback {
     // Q̄ starts out where Ā will be.
     if (p_.q_bar) LoadGroup(p_.q_bar, group, a_bar_.Packets(0, k));
     const View<Packet> q_bar(p_.q_bar ? a_bar.data : nullptr, a_bar.down, 1);
-    const Mask<V> deficient = r_solver_.Load(p_.r, group, q, q_bar, false, m_, b_);
+    const Mask<V> deficient = r_solver_.Load(p_.r, group, q, q_bar, /*forward=*/false, m_, b_);
     p_.r_bar ? LoadGroup(p_.r_bar, group, r_bar_) : r_bar_.Clear();
 
     for (int64_t i = 0; p_.q_bar && i < m; i += kRowsInCache) {

@@ -18,8 +18,7 @@ JAXHEAP_HANDLER(qr_pushforward) {
                                    .r = call.Input(1, k, n),
                                    .da = call.Input(2, m, n),
                                    .dq = call.Output(0, m, k),
-                                   .dr = call.Output(1, k, n),
-                                   .only_r = call.Flag("only_r")});
+                                   .dr = call.Output(1, k, n)});
 }
 
 // (q, r, and the cotangents of the factors that `given` names) -> a_bar

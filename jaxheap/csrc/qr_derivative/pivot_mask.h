@@ -11,7 +11,7 @@ namespace jaxheap::JAXHEAP_ISA {
 // columns of R⁻¹ from the rank test, and `scratch` room for 3k numbers.
 template <class N, class R = RealOf<N>>
 JAXHEAP_NOINLINE void RefinePivotMask(View<const N> q, View<const N> r, View<const N> q_bar,
-                                      int64_t m, int64_t n, bool only_r, const R* gains2,
+                                      int64_t m, int64_t n, bool forward, const R* gains2,
                                       R* scratch, Mask<R>* skip) {
   const int64_t k = Min(m, n);
   const R root_eps = Sqrt(Splat<R>(std::numeric_limits<ScalarOf<R>>::epsilon()));
@@ -35,7 +35,7 @@ JAXHEAP_NOINLINE void RefinePivotMask(View<const N> q, View<const N> r, View<con
     }
   }
   largest_bar = largest_bar == R() ? Splat<R>(1) : largest_bar;
-  R dividend = only_r ? Splat<R>(std::numeric_limits<ScalarOf<R>>::infinity()) : R();
+  R dividend = R();
   for (int64_t j = k - 1; j >= 0; --j) {
     R bar = R();
     for (int64_t i = 0; q_bar.data && i < m; ++i) bar = Max(bar, Magnitude(q_bar(i, j)));
@@ -44,7 +44,8 @@ JAXHEAP_NOINLINE void RefinePivotMask(View<const N> q, View<const N> r, View<con
     const Mask<R> in_range = (gains2[j] == gains2[j]) &
                              (gain < PowerOfTwo<R, kLargestExponent<R> / 2>()) &
                              (Magnitude(r(j, j)) >= PowerOfTwo<R, -3 * kLargestExponent<R> / 4>());
-    const Mask<R> harmful = (pivots[j] < root_eps * dividend) & (root_eps * gain * sources[j] > 1);
+    const Mask<R> harmful = ((forward ? 1 / gain : pivots[j]) < root_eps * dividend) &
+                            (root_eps * gain * sources[j] > 1);
     skip[j] = skip[j] & ((in_range == 0) | harmful);
   }
 }

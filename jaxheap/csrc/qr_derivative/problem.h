@@ -13,7 +13,6 @@ struct QrPushforwardProblem {
   int64_t batch, m, n;
   const E *q, *r, *da;  // m × k, k × n, m × n
   E *dq, *dr;
-  bool only_r = false;  // whether the user gets R alone: see pivot_mask.h
 };
 
 // The cotangent of A from those of its reduced factors. One of these may be null, for zero.

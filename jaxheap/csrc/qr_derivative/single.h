@@ -9,9 +9,9 @@ namespace jaxheap::JAXHEAP_ISA {
 // R⁻¹, for the factors of an m × n matrix. Q̄ may be null.
 template <class E>
 ScaledInverse<E> InverseForDerivative(View<const E> q, View<const E> r, View<const E> q_bar,
-                                      int64_t m, int64_t n, bool only_r, const Pool& pool) {
+                                      int64_t m, int64_t n, bool forward, const Pool& pool) {
   return {r, Min(m, n), m, pool, [&](const RealOf<E>* gains2, RealOf<E>* scratch, bool* skip) {
-            RefinePivotMask<E>(q, r, q_bar, m, n, only_r, gains2, scratch, skip);
+            RefinePivotMask<E>(q, r, q_bar, m, n, forward, gains2, scratch, skip);
           }};
 }
 

@@ -75,7 +75,7 @@ void SingleQrPullback(const QrPullbackProblem<E>& p, int64_t index, const Pool& 
   const View<const E> r = MatrixIn(p.r, index, k, n);
   const View<E> a_bar(p.a_bar + index * m * n, n, 1);
   const bool tall = p.q_bar && m > k;
-  ScaledInverse<E> inverse = InverseForDerivative(q, r, q_bar, m, n, false, pool);
+  ScaledInverse<E> inverse = InverseForDerivative(q, r, q_bar, m, n, /*forward=*/false, pool);
   const RightFactor<E> packed_inverse(inverse.unit_inverse().Transposed(), k, k, Shape::kLower,
                                       pool);
   inverse.ForgetUnitInverse();

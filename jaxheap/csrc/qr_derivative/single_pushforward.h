@@ -16,7 +16,8 @@ void SingleQrPushforward(const QrPushforwardProblem<E>& p, int64_t index, const 
   const View<E> dr(p.dr + index * k * n, n, 1);
   const bool tall = m > k;
   const Array<E> x(k, k);
-  ScaledInverse<E> inverse = InverseForDerivative<E>(q, r, {nullptr, 0, 0}, m, n, p.only_r, pool);
+  ScaledInverse<E> inverse =
+      InverseForDerivative<E>(q, r, {nullptr, 0, 0}, m, n, /*forward=*/true, pool);
   const RightFactor<E> packed_inverse(inverse.unit_inverse(), k, k, Shape::kUpper, pool);
   inverse.ForgetUnitInverse();
 

@@ -26,6 +26,8 @@ class ScaledInverse {
     if (!deficient_) return;
     spare(&numbers_(2, 0), &numbers_(4, 0), skip_.data);
     Invert(r, pool);
+    // A zero column's power of two is huge, and could overflow before its scale of zero applies.
+    for (int64_t j = 0; j < k; ++j) numbers_(0, j) = skip_(0, j) ? 0 : numbers_(0, j);
   }
 
   bool deficient() const { return deficient_; }
