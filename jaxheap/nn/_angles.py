@@ -31,6 +31,7 @@ class Product:
     columns: int
     stages: int
     is_complex: bool
+    static_determinant: int | None
 
     @property
     def _closed(self) -> bool:
@@ -97,13 +98,14 @@ class Product:
             z = jnp.pad(_close(z, *map(jnp.conj, last)), (0, self.rows - self.columns))
             return stages.of(parameters, z[:, None])[:, 0]
 
-        last = [self._last_factor(leaves).astype(x.dtype)] if self._closed else []
+        has_last = self._closed or self.static_determinant is not None
+        last = [jnp.asarray(self._last_factor(leaves), x.dtype)] if has_last else []
         return over_batch(one, [x, parameters, *last], [1, 1, *[0] * len(last)])
 
-    def _last_factor(self, leaves: dict[str, Array]) -> Array:
+    def _last_factor(self, leaves: dict[str, Array]) -> Array | int:
         """What the stages leave to the last component: a phase, or the determinant's sign."""
         if not self.is_complex:
-            return determinant(leaves["reflection"])
+            return determinant(leaves, self.static_determinant)
         return lax.complex(jnp.cos(leaves["phases"][-1]), -jnp.sin(leaves["phases"][-1]))
 
 

@@ -1,14 +1,12 @@
 """Checking the arguments of a layer's constructors."""
 
 import operator
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.lax import stop_gradient
+from jax import Array, lax
 
 from .._core import checks
 from .._core.arithmetic import dagger, matmul
@@ -78,14 +76,56 @@ def weight_dtype(dtype: Any) -> np.dtype:
     return jax.eval_shape(lambda: jnp.zeros((), dtype)).dtype
 
 
-@partial(jax.jit, static_argnums=1)
-def _deviation(u: Array, tolerance: float) -> tuple[Array, Array]:
-    """max|UᴴU − I|, and whether it is within the tolerance."""
-    u = checks.widen(stop_gradient(u), u.dtype)
+def static_determinant(value: Any, shape: tuple[int, int], is_complex: bool) -> int | None:
+    """1, −1 or None, for a weight of this shape."""
+    if value is None:
+        return None
+    problem = f"determinant must be 1, -1 or None, static under jit; got {value!r:.60}"
+    is_number = isinstance(value, int | float | np.number | np.ndarray | Array)
+    if not is_number or isinstance(value, jax.core.Tracer):
+        raise TypeError(problem)
+    number = np.asarray(jax.device_get(value))
+    if number.shape or number.dtype.kind in "bc":
+        raise TypeError(problem)
+    if number.item() not in (1, -1):
+        raise ValueError(problem)
+    if is_complex or shape[0] != shape[1]:
+        raise ValueError(
+            f"determinant must be None unless the weight is real and square; got {int(number)} "
+            f"for a {'complex' if is_complex else 'real'} {shape[0]}×{shape[1]} weight"
+        )
+    return int(number)
+
+
+def _tolerance(u: Array) -> Array:
+    """For each matrix, the most that max|UᴴU − I| may be: √ε, or more if it has been widened.
+
+    The entries of a widened matrix have no more bits than its former dtype. Rounding to half
+    precision moves UᴴU by at most ε; √ε there would admit simple fractions that are far off.
+    """
+    own = jnp.finfo(u.dtype)
+    tolerance = jnp.full_like(u, float(own.eps) ** 0.5, np.float32, shape=u.shape[:-2])
+    for former in map(jnp.finfo, (jnp.float32, jnp.float16, jnp.bfloat16)):
+        if former.bits < own.bits:
+            same = [lax.reduce_precision(x, own.nexp, former.nmant) == x for x in (u.real, u.imag)]
+            limit = 2 * float(former.eps) if former.bits == 16 else float(former.eps) ** 0.5
+            tolerance = jnp.where((same[0] & same[1]).all(axis=(-2, -1)), limit, tolerance)
+    return tolerance
+
+
+@jax.jit
+def _deviation(u: Array) -> tuple[Array, Array, Array]:
+    """max|UᴴU − I|, its tolerance, and whether it is within that."""
+    u = lax.stop_gradient(u)
+    tolerance, u = _tolerance(u), checks.widen(u, u.dtype)
     gram = matmul(dagger(u), u) if u.shape[-2] >= u.shape[-1] else matmul(u, dagger(u))
     identity = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=u.dtype), gram.shape)
     deviation = jnp.abs(gram - identity).max(axis=(-2, -1))
-    return deviation, deviation <= tolerance
+    return deviation, tolerance, deviation <= tolerance.astype(deviation.dtype)
+
+
+def _known_to_fail(passes: Array) -> bool:
+    return not isinstance(passes, jax.core.Tracer) and not jax.device_get(passes.all())
 
 
 def unitary_matrix(value: Any) -> tuple[Array, Array]:
@@ -94,13 +134,23 @@ def unitary_matrix(value: Any) -> tuple[Array, Array]:
     if 0 in u.shape[-2:]:
         raise ValueError(f"u must have at least one row and one column; got shape {u.shape}")
     u = u.astype(checks.result_dtype(u))
-    tolerance = float(jnp.finfo(u.dtype).eps) ** 0.5
-    deviation, unitary = _deviation(u, tolerance)
-    if not isinstance(unitary, jax.core.Tracer) and not jax.device_get(unitary.all()):
+    deviation, tolerance, unitary = _deviation(u)
+    if _known_to_fail(unitary):
+        found, allowed = map(np.ravel, jax.device_get((deviation, tolerance)))
+        worst = np.argmax(found / allowed)
         lines, gram = ("columns", "UᴴU") if u.shape[-2] >= u.shape[-1] else ("rows", "UUᴴ")
         raise ValueError(
             f"u must be unitary, with orthonormal {lines}: max|{gram} − I| may be at most "
-            f"{tolerance:.1e} in {u.dtype}; got {float(jax.device_get(deviation.max())):.3g}. "
+            f"{allowed[worst]:.1e} for these {u.dtype} entries; got {found[worst]:.3g}. "
             "jaxheap.qr orthonormalises the columns of a matrix."
         )
     return u, unitary
+
+
+def require_determinant(determinant: int | None, matches: Array) -> None:
+    """Raise if a matrix is known to have the other determinant."""
+    if determinant is not None and _known_to_fail(matches):
+        raise ValueError(
+            f"determinant must be that of u, or None; got {determinant}, but "
+            f"{'a matrix in u' if matches.ndim else 'u'} has determinant {-determinant}"
+        )

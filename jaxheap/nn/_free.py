@@ -43,15 +43,15 @@ def sample(key: Array, shape: tuple[int, int], dtype: np.dtype) -> dict[str, Arr
     return recover(_orthonormalize(jax.random.normal(key, shape, dtype)))
 
 
-def weight(leaves: dict[str, Array]) -> Array:
+def weight(leaves: dict[str, Array], static_determinant: int | None) -> Array:
     """The matrix that the leaves stand for."""
     free = leaves["free_real"]
     if "free_imag" in leaves:
         free = lax.complex(free, leaves["free_imag"])
-    if "reflection" not in leaves:
+    if "reflection" not in leaves and static_determinant is None:
         return _orthonormalize(free)
     q, signs = _q(free, "G")  # G rotations have determinant 1, and so has this Q.
-    last = determinant(leaves["reflection"]) * signs[:-1].prod()
+    last = determinant(leaves, static_determinant) * signs[:-1].prod()
     return q * jnp.append(signs[:-1], last)[None]
 
 

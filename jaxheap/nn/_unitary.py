@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,12 @@ from jax.typing import ArrayLike, DTypeLike
 from .._core import checks
 from .._core.arithmetic import matmul_by_parts
 from .._core.batching import over_batch
-from . import _arguments, _free
+from . import _arguments, _free, _reflection
 from ._angles import Product
 
 # These names, their order and the meaning of each leaf are a stored format: see docs/layers.md.
 LEAVES = ("free_real", "free_imag", "angles", "phases", "reflection")
-SETTINGS = ("in_features", "out_features", "parametrization", "stages")
+SETTINGS = ("in_features", "out_features", "parametrization", "stages", "determinant")
 
 
 @partial(jax.tree_util.register_dataclass, data_fields=LEAVES, meta_fields=SETTINGS)
@@ -35,12 +36,14 @@ class Unitary:
         out_features: The length of an output.
         parametrization: "qr" or "angles".
         stages: The number of heap transforms under "angles"; None under "qr".
+        determinant: 1 or −1 if the layer was made with one, and otherwise None.
         free_real: Under "qr", the free matrix's real part, of shape (out_features, in_features).
         free_imag: Its imaginary part, if the layer is complex.
         angles: Under "angles", the rotation angles of one stage after another, in one vector.
         phases: Their phases likewise, if the layer is complex.
-        reflection: A scalar in a real, square layer, unless it lacks some stages. The determinant
-            is 1 if it is zero, and −1 otherwise. Its gradient is zero, so training keeps it.
+        reflection: A scalar in a real, square layer, unless it lacks some stages or has a
+            `determinant`. The determinant is 1 if it is zero, and −1 otherwise. Its gradient is
+            zero, but weight decay can bring it to zero.
 
     Example:
         >>> layer = jh.nn.Unitary.init(jax.random.key(0), 3, dtype=jnp.complex64)
@@ -55,6 +58,7 @@ class Unitary:
     out_features: int
     parametrization: str
     stages: int | None
+    determinant: int | None = None  # Pickles of version 0.1 lack it, and read this default.
     free_real: Array | None = None
     free_imag: Array | None = None
     angles: Array | None = None
@@ -71,11 +75,12 @@ class Unitary:
         dtype: DTypeLike = jnp.float32,
         parametrization: str = "qr",
         stages: int | None = None,
+        determinant: int | None = None,
     ) -> "Unitary":
         """A layer with a random weight, from the Haar distribution.
 
-        A real, square layer gets determinant 1 or −1 at random, and keeps it. With fewer than all
-        the stages of "angles", only the first `stages` columns (rows, if wide) are Haar.
+        With fewer than all the stages of "angles", only the first `stages` columns (rows, if wide)
+        are Haar.
 
         Args:
             key: One PRNG key. Use `jax.vmap` over keys for a stack of layers.
@@ -87,12 +92,16 @@ class Unitary:
             stages: For "angles", how many heap transforms. With n the larger number of features
                 and k the smaller, the default is all min(n − 1, k), which reach every weight.
                 Each costs O(n) parameters, and O(n) work for a vector.
+            determinant: For a real, square layer, 1 or −1. It is static, so no optimiser or cast
+                can change it. With None it is drawn at random and kept in the leaf `reflection`,
+                or is 1 if the layer lacks some stages.
 
         Raises:
-            TypeError: If `key` is not a PRNG key, a count is not an integer, or `dtype` is not a
-                floating or complex type.
-            ValueError: If a count is out of range, `parametrization` is not one of the above, or
-                `stages` is given with "qr".
+            TypeError: If `key` is not a PRNG key, a count is not an integer, `dtype` is not a
+                floating or complex type, or `determinant` is not a static number.
+            ValueError: If a count is out of range, `parametrization` is not one of the above,
+                `stages` is given with "qr", or `determinant` is not ±1 or is given for a complex
+                or rectangular layer.
 
         Example:
             >>> key = jax.random.key(0)
@@ -102,22 +111,31 @@ class Unitary:
         key, dtype = _arguments.one_key(key), _arguments.weight_dtype(dtype)
         n_in = _arguments.features("in_features", in_features)
         n_out = n_in if out_features is None else _arguments.features("out_features", out_features)
-        return _sample(cls._blank(n_out, n_in, parametrization, stages), key, dtype)
+        blank = cls._blank((n_out, n_in), dtype, parametrization, stages, determinant)
+        return _sample(blank, key, dtype)
 
     @classmethod
-    def from_matrix(cls, u: ArrayLike, *, parametrization: str = "qr") -> "Unitary":
+    def from_matrix(
+        cls, u: ArrayLike, *, parametrization: str = "qr", determinant: int | None = None
+    ) -> "Unitary":
         """The layer whose weight is `u`, in the dtype of `u`.
+
+        max|UᴴU − I| may be √ε of the dtype. A matrix that was widened from a lower precision may
+        keep that error: √ε of float32, or 2ε of float16 or bfloat16. The layer's weight is unitary
+        to its own precision in any case.
 
         Args:
             u: Shape (..., out_features, in_features), with orthonormal columns, or rows if it is
                 wide. Leading axes give a stack of layers. Integers and booleans promote to floats.
             parametrization: "qr" or "angles", as in `init`. An "angles" layer gets all its stages.
+            determinant: As in `init`. It must be that of `u`, and of every matrix in a stack.
 
         Raises:
-            TypeError: If `u` is not an array of a supported dtype.
-            ValueError: If `u` is not a matrix, `parametrization` is not one of the above, or
-                max|UᴴU − I| exceeds √ε of the dtype. Under `jit` or `vmap` values cannot raise,
-                so the layer of such a matrix is all NaN instead.
+            TypeError: If `u` is not an array of a supported dtype, or `determinant` is not a
+                static number.
+            ValueError: If `u` is not a matrix, an option is not one that `init` takes, or `u` is
+                not unitary or has the other determinant. Under `jit` or `vmap` values cannot
+                raise, so the layer of such a matrix is all NaN instead.
 
         Example:
             >>> swap = jh.nn.Unitary.from_matrix([[0, 1], [1, 0]], parametrization="angles")
@@ -125,7 +143,10 @@ class Unitary:
             [4. 3.]
         """
         u, unitary = _arguments.unitary_matrix(u)
-        return _recover(cls._blank(u.shape[-2], u.shape[-1], parametrization, None), u, unitary)
+        blank = cls._blank((u.shape[-2], u.shape[-1]), u.dtype, parametrization, None, determinant)
+        layer, valid = _recover(blank, u, unitary)
+        _arguments.require_determinant(blank.determinant, valid)
+        return layer
 
     @property
     def dtype(self) -> np.dtype:
@@ -175,24 +196,44 @@ class Unitary:
         return _apply(self, self._input("y", y, "out_features"), True)
 
     def __repr__(self) -> str:
-        fields = [f"{name}={getattr(self, name)!r}" for name in SETTINGS]
+        fields = [f"{name}={getattr(self, name)!r}" for name in self._settings]
         for name, x in self._leaves.items():
             is_array = hasattr(x, "dtype") and hasattr(x, "shape")
             fields.append(f"{name}={x.dtype}{list(x.shape)}" if is_array else f"{name}={x!r}")
         return f"Unitary({', '.join(fields)})"
 
     @classmethod
-    def _blank(cls, n_out: int, n_in: int, parametrization: str, stages: int | None) -> "Unitary":
+    def _blank(
+        cls,
+        shape: tuple[int, int],
+        dtype: np.dtype,
+        parametrization: str,
+        stages: int | None,
+        determinant: int | None,
+    ) -> "Unitary":
         """The settings, without leaves."""
-        stages = _arguments.stage_count(stages, parametrization, (n_out, n_in))
         return cls(
-            in_features=n_in, out_features=n_out, parametrization=parametrization, stages=stages
+            in_features=shape[1],
+            out_features=shape[0],
+            parametrization=parametrization,
+            stages=_arguments.stage_count(stages, parametrization, shape),
+            determinant=_arguments.static_determinant(determinant, shape, dtype.kind == "c"),
         )
 
     def _with(self, leaves: dict[str, Array], dtype: np.dtype) -> "Unitary":
         """The layer with these leaves, in the real counterpart of `dtype`."""
         cast: dict = {name: x.astype(jnp.finfo(dtype).dtype) for name, x in leaves.items()}
-        return replace(self, **cast)
+        return replace(self, **self._stored(cast))
+
+    def _stored(self, by_leaf: dict[str, Any]) -> dict[str, Any]:
+        """Without `reflection`, if a static determinant takes its place."""
+        unused = None if self.determinant is None else "reflection"
+        return {name: x for name, x in by_leaf.items() if name != unused}
+
+    @property
+    def _settings(self) -> tuple[str, ...]:
+        """The names of the settings, with `determinant` only if there is one."""
+        return tuple(x for x in SETTINGS if x != "determinant" or self.determinant is not None)
 
     @property
     def _leaves(self) -> dict[str, Array]:
@@ -208,14 +249,16 @@ class Unitary:
 
     def _product(self, is_complex: bool) -> Product:
         columns, rows = sorted((self.in_features, self.out_features))
-        return Product(rows, columns, self.stages or 0, is_complex)
+        return Product(rows, columns, self.stages or 0, is_complex, self.determinant)
 
     def _stack_shape(self) -> tuple[int, ...]:
         """The leaves' leading axes. A wrong checkpoint or tree map is caught here."""
+        features = self.out_features, self.in_features
+        _arguments.static_determinant(self.determinant, features, self._is_complex)
         if self.parametrization == "qr":
-            wanted = _free.shapes((self.out_features, self.in_features), self._is_complex)
+            wanted = self._stored(_free.shapes(features, self._is_complex))
         else:
-            wanted = self._product(self._is_complex).shapes()
+            wanted = self._stored(self._product(self._is_complex).shapes())
         found = {name: jnp.shape(x) for name, x in self._leaves.items()}
         name, shape = next(iter(wanted.items()))
         stack = found.get(name, ())[: -len(shape)]
@@ -259,16 +302,21 @@ def _sample(blank: Unitary, key: Array, dtype: np.dtype) -> Unitary:
 
 
 @jax.jit
-def _recover(blank: Unitary, u: Array, unitary: Array) -> Unitary:
-    def one(u: Array, unitary: Array) -> dict[str, Array]:
+def _recover(blank: Unitary, u: Array, unitary: Array) -> tuple[Unitary, Array]:
+    """The layer, and which of the matrices it can stand for. The others' leaves are NaN."""
+
+    def one(u: Array, valid: Array) -> tuple[dict[str, Array], Array]:
         if blank.parametrization == "qr":
             leaves = _free.recover(u)
         else:
             tall = jnp.conj(u).T if blank._is_wide else u
             leaves = blank._product(jnp.iscomplexobj(u)).recover(tall)
-        return {name: jnp.where(unitary, x, jnp.nan) for name, x in leaves.items()}
+        if blank.determinant is not None:
+            valid &= _reflection.determinant(leaves, None) == blank.determinant
+        return {name: jnp.where(valid, x, jnp.nan) for name, x in leaves.items()}, valid
 
-    return blank._with(over_batch(one, [checks.widen(u, u.dtype), unitary], [2, 0]), u.dtype)
+    leaves, valid = over_batch(one, [checks.widen(u, u.dtype), unitary], [2, 0])
+    return blank._with(leaves, u.dtype), valid
 
 
 def _widened(layer: Unitary, dtype: np.dtype) -> Unitary:
@@ -281,7 +329,8 @@ def _matrix(layer: Unitary) -> Array:
     if layer._stack_shape():
         return jax.vmap(_matrix)(layer)
     if layer.parametrization == "qr":
-        return _free.weight(_widened(layer, layer.dtype)._leaves).astype(layer.dtype)
+        leaves = _widened(layer, layer.dtype)._leaves
+        return _free.weight(leaves, layer.determinant).astype(layer.dtype)
     identity = jnp.eye(min(layer.in_features, layer.out_features), dtype=layer.dtype)
     if layer._is_wide:
         return jnp.conj(_apply(layer, identity, True))

@@ -31,6 +31,8 @@ class Unitary(nnx.Module):
         (7, 5)
     """
 
+    determinant: int | None = None  # Only a module that has one stores it.
+
     def __init__(
         self,
         in_features: int,
@@ -39,6 +41,7 @@ class Unitary(nnx.Module):
         dtype: DTypeLike = jnp.float32,
         parametrization: str = "qr",
         stages: int | None = None,
+        determinant: int | None = None,
         rngs: nnx.Rngs,
     ) -> None:
         if not isinstance(rngs, nnx.Rngs):
@@ -50,18 +53,28 @@ class Unitary(nnx.Module):
             dtype=dtype,
             parametrization=parametrization,
             stages=stages,
+            determinant=determinant,
         )
         self._adopt(layer)
 
     @classmethod
-    def from_matrix(cls, u: ArrayLike, *, parametrization: str = "qr") -> "Unitary":
+    def from_matrix(
+        cls, u: ArrayLike, *, parametrization: str = "qr", determinant: int | None = None
+    ) -> "Unitary":
         """The module whose weight is `u`: see `jaxheap.nn.Unitary.from_matrix`."""
-        layer = _unitary.Unitary.from_matrix(u, parametrization=parametrization)
+        layer = _unitary.Unitary.from_matrix(
+            u, parametrization=parametrization, determinant=determinant
+        )
         n_in, n_out = layer.in_features, layer.out_features
         # Flax sets a module up only through its constructor. Run that without sampling a weight.
         module = nnx.eval_shape(
             lambda: cls(
-                n_in, n_out, dtype=layer.dtype, parametrization=parametrization, rngs=nnx.Rngs(0)
+                n_in,
+                n_out,
+                dtype=layer.dtype,
+                parametrization=parametrization,
+                determinant=layer.determinant,
+                rngs=nnx.Rngs(0),
             )
         )
         module._adopt(layer)
@@ -80,7 +93,7 @@ class Unitary(nnx.Module):
         return self._layer().adjoint(y)
 
     def _adopt(self, layer: _unitary.Unitary) -> None:
-        for name in _unitary.SETTINGS:
+        for name in layer._settings:
             setattr(self, name, getattr(layer, name))
         for name, leaf in layer._leaves.items():
             setattr(self, name, nnx.Variable(leaf) if name == "reflection" else nnx.Param(leaf))
