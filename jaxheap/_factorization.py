@@ -17,7 +17,7 @@ from ._core.batching import over_batch
 from ._core.matrices import take
 from ._ops.qr.apply_q import apply_q, implicit_r
 from ._ops.qr.implicit_q import Factors, ImplicitQ
-from ._ops.rank import default_tolerance
+from ._ops.rank import Rounding
 from ._ops.solve import pseudoinverse
 from ._ops.solve.reduction import Permutation
 from ._ops.solve.state import Pivots, SolverState, factor, factor_with_pivoting
@@ -56,11 +56,15 @@ def as_damping(damping: ArrayLike | None, a: Array, b: Array) -> Array | None:
     return damping
 
 
-def before_widening(a: Array, rtol: Array | None, pivoting: bool) -> Array | None:
-    """rtol, or the default for the dtype that a came in: a wider one does not add digits."""
-    if pivoting and rtol is None and jnp.issubdtype(a.dtype, jnp.inexact):
-        return jnp.asarray(default_tolerance(a))
-    return rtol
+def rank_limit(
+    a: Array, dtype: np.dtype, rtol: Array | None, pivoting: bool
+) -> tuple[Array | Rounding | None, int]:
+    """An argument of `map_trees`, for a result of `dtype`: None without pivoting, and else `rtol`
+    or the rounding of the dtype that a came in, since a wider one does not add digits."""
+    working = checks.working_dtype(dtype)
+    if pivoting and rtol is None:
+        return Rounding.of(a.shape, a.dtype if jnp.issubdtype(a.dtype, jnp.inexact) else working), 0
+    return scalars(rtol, working)
 
 
 def map_trees(function: Callable[..., Any], *arguments: tuple[Any, int]) -> Any:
@@ -71,9 +75,9 @@ def map_trees(function: Callable[..., Any], *arguments: tuple[Any, int]) -> Any:
     return over_batch(lambda *xs: function(*jax.tree.unflatten(tree, xs)), leaves, ranks)
 
 
-def scalars(x: Array | None, a: Array) -> tuple[Array | None, int]:
-    """An argument of `map_trees` that has only batch axes, in the precision of a."""
-    return (None, 0) if x is None else (x.astype(jnp.finfo(a.dtype).dtype), x.ndim)
+def scalars(x: Array | None, dtype: np.dtype) -> tuple[Array | None, int]:
+    """An argument of `map_trees` that has only batch axes, in the precision of `dtype`."""
+    return (None, 0) if x is None else (x.astype(jnp.finfo(dtype).dtype), x.ndim)
 
 
 def map_columns(
@@ -116,7 +120,7 @@ class Factorization:
 
     @property
     def rank(self) -> Array:
-        """The number of leading R[i, i] above `rtol`·R[0, 0], of shape (...). Needs pivoting."""
+        """How many leading columns of `permutation` count, of shape (...). Needs pivoting."""
         return self._pivots("rank").rank
 
     @property
@@ -210,7 +214,7 @@ class Factorization:
             return pseudoinverse.solve(*stored, damping, b, self._method)
 
         stored = (self._a, self._system), self._a.ndim - 2
-        return map_columns(one, b, self._result_dtype(b), stored, scalars(damping, self._a))
+        return map_columns(one, b, self._result_dtype(b), stored, scalars(damping, self._a.dtype))
 
 
 def _to_tuples(node: Any) -> Any:
@@ -236,14 +240,14 @@ def _in_order(a: Array, pivots: Pivots | None) -> Array:
 def factorize(a: Array, rtol: Array | None, pivoting: bool, method: str) -> Factorization:
     """For arguments that have been checked."""
 
-    def one(a: Array, rtol: Array | None) -> SolverState:
-        if pivoting:
-            return factor_with_pivoting(a, rtol, method).prepare(method)
+    def one(a: Array, limit: Array | Rounding | None) -> SolverState:
+        if limit is not None:
+            return factor_with_pivoting(a, limit, method).prepare(method)
         return factor(a, method, own_too=True).prepare(method)
 
-    dtype, rtol = checks.result_dtype(a), before_widening(a, rtol, pivoting)
-    a = checks.widen(a, dtype)
-    system = map_trees(one, (a, a.ndim - 2), scalars(rtol, a))
+    dtype = checks.result_dtype(a)
+    a, limit = checks.widen(a, dtype), rank_limit(a, dtype, rtol, pivoting)
+    system = map_trees(one, (a, a.ndim - 2), limit)
     return Factorization(a, system, dtype, method)
 
 

@@ -15,8 +15,8 @@ from ._factorization import (
     as_damping,
     as_real,
     as_right_hand_side,
-    before_widening,
     map_columns,
+    rank_limit,
     scalars,
 )
 from ._ops.methods import resolve_method
@@ -50,8 +50,9 @@ def factorize(
 
     Args:
         a: Shape (..., m, n), real or complex.
-        pivoting: Whether to pivot on the columns, as in `qr`. The result then has `rank` and
-            `permutation` too, and solves systems of any rank.
+        pivoting: Whether to pivot on the columns. The result then has `rank` and `permutation`
+            too, and solves systems of any rank. The order is that of `qr`, except that with
+            `rtol=None` the dropped columns come last even if they are long.
         rtol: With pivoting, the limit for the rank, as in `lstsq`.
         method: "auto", "scan", "analytic" or "native", as in `qr`.
 
@@ -118,10 +119,13 @@ def lstsq(
         pivoting: Whether to pivot on the columns and sort the rows. That gives pinv(a) @ b for any
             rank, and suits rows of very different weight. Derivatives are those of the
             pseudo-inverse at constant rank.
-        rtol: With pivoting, the rows of R are dropped from the first R[i, i] ≤ rtol·R[0, 0] on; 0
-            drops only exact zeros. The default is (16 + min(m, n))·ε for the dtype of a, and
-            √min(m, n)·ε/2 in half precision. One number, or one for each matrix. A JAX array's
-            values are not checked: one that is negative or NaN gives NaN.
+        rtol: With pivoting, the limit for the rank. With None, a column is dropped if what the
+            others leave of it is rounding error beside its own length, or if its whole length is
+            rounding error beside the longest column's; otherwise its units do not matter. With a
+            number, the rows of R are dropped from the first R[i, i] ≤ rtol·R[0, 0] on, so it cuts
+            pivots where NumPy's `rcond` cuts singular values; 0 drops only exact zeros. One number,
+            or one for each matrix. A JAX array's values are not checked: one that is negative or
+            NaN gives NaN.
         damping: A real λ, to minimise ‖ax − b‖² + λ²‖x‖². Its axes broadcast with the batch axes.
         method: "auto", "scan", "analytic" or "native", as in `qr`.
 
@@ -162,6 +166,6 @@ _compiled_with_checks = jax.jit(_check_and_solve, static_argnums=(4, 5), inline=
 def _lstsq(
     a: Array, b: Array, rtol: Array | None, damping: Array | None, pivoting: bool, method: str
 ) -> Array:
-    dtype, rtol = checks.result_dtype(a, b), before_widening(a, rtol, pivoting)
-    a, one = checks.widen(a, dtype), partial(operation.lstsq, pivoting=pivoting, method=method)
-    return map_columns(one, b, dtype, (a, a.ndim - 2), scalars(rtol, a), scalars(damping, a))
+    dtype, one = checks.result_dtype(a, b), partial(operation.lstsq, method=method)
+    a, limit = checks.widen(a, dtype), rank_limit(a, dtype, rtol, pivoting)
+    return map_columns(one, b, dtype, (a, a.ndim - 2), limit, scalars(damping, a.dtype))

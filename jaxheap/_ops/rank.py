@@ -1,8 +1,11 @@
 """The rank test: which columns of R count."""
 
+from dataclasses import dataclass
+
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jax.tree_util import register_static
 from jax.typing import DTypeLike
 
 from .._core.arithmetic import abs2, magnitude, normaliser, over, times
@@ -64,18 +67,37 @@ def is_singular(r: Array, rows: int, method: str) -> Array:
     return _rank_deficient(r, method=method, rows=rows)[0] != 0
 
 
-def default_tolerance(a: Array) -> float:
-    """Above the rounding error of a pivot, which does not grow with the rows; and in half
-    precision, above that of the entries."""
-    k, eps = min(a.shape[-2:]), float(jnp.finfo(a.dtype).eps)
-    return k**0.5 * eps / 2 if a.dtype.itemsize == 2 else (16 + k) * eps
+@register_static
+@dataclass(frozen=True)
+class Rounding:
+    """What counts as rounding error when a matrix is pivoted without an `rtol`. With one, nothing.
+
+    Attributes:
+        tolerance: The most that is left of a dependent column, as a share of its length.
+        floor: The relative error of an entry. A column that is shorter than this share of the
+            longest may itself be what a cancellation left.
+    """
+
+    tolerance: float = 0.0
+    floor: float = 0.0
+
+    def __bool__(self) -> bool:
+        return self.tolerance > 0
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], dtype: DTypeLike) -> "Rounding":
+        """The error of a pivot does not grow with the rows. Half precision is computed in float32,
+        so it brings only the error of its entries."""
+        k, info = min(shape[-2:]), jnp.finfo(dtype)
+        eps = float(info.eps)
+        return cls(k**0.5 * eps / 2, eps / 2) if info.bits == 16 else cls((16 + k) * eps, eps)
 
 
-def tolerance(a: Array, rtol: Array | None) -> Array:
-    """rtol, or the default."""
-    if rtol is not None:
-        return stop_gradient(rtol)
-    return jnp.full_like(a, default_tolerance(a), jnp.finfo(a.dtype).dtype, shape=())
+def split_limit(a: Array, limit: Array | Rounding) -> tuple[Rounding, Array]:
+    """The rounding and the `rtol`, of which one is the limit for the rank and the other zero."""
+    if isinstance(limit, Rounding):
+        return limit, jnp.zeros_like(a, jnp.finfo(a.dtype).dtype, shape=())
+    return Rounding(), stop_gradient(limit)
 
 
 def pivoted_rank(r: Array, rtol: Array) -> Array:

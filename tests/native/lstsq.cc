@@ -56,11 +56,15 @@ void CheckLstsq(int64_t count, int64_t m, int64_t n, int64_t columns, bool uneve
 }
 
 // Every other matrix has its last column twice, and the minimum-norm solution shares it evenly.
+// With `units`, the first and last columns are so long that the others look like their rounding.
 template <class E>
-void CheckMinimumNorm(int64_t count, int64_t m, int64_t n, int64_t columns, double tolerance) {
+void CheckMinimumNorm(int64_t count, int64_t m, int64_t n, int64_t columns, bool units,
+                      double tolerance) {
+  const Real<E> unit = units ? 1 / (16 * kEpsilon<E>) : 1;
+  const Rounding rounding{units * (16 + std::min(m, n)) * kEpsilon<E>, units * kEpsilon<E>};
   Batch<E> a = Random<E>(count, m, n), b{count, m, columns}, x{count, n, columns};
   Batch<E> rtol{count, 1, 1}, any = Random<E>(count, n, columns);
-  std::fill(rtol.entries.begin(), rtol.entries.end(), E(1e-5));
+  std::fill(rtol.entries.begin(), rtol.entries.end(), E(units ? 0 : 1e-5));
   for (int64_t i = 0; i < count * m; ++i) {
     E* row = &a(i / m, i % m, 0);
     if (i % m < n) row[i % m] += 3 * std::sqrt(n);
@@ -70,6 +74,8 @@ void CheckMinimumNorm(int64_t count, int64_t m, int64_t n, int64_t columns, doub
       E& sum = b(i / m, i % m, c) = 0;
       for (int64_t j = 0; j < n; ++j) sum += row[j] * any(i / m, j, c);
     }
+    row[0] *= unit;
+    if (n > 1) row[n - 1] *= unit;
   }
   Run(MinimumNormProblem<Native<E>>{.batch = count,
                                     .m = m,
@@ -78,16 +84,20 @@ void CheckMinimumNorm(int64_t count, int64_t m, int64_t n, int64_t columns, doub
                                     .a = a.data(),
                                     .rtol = rtol.data(),
                                     .b = b.data(),
-                                    .result = x.data()},
+                                    .result = x.data(),
+                                    .rounding = rounding},
       Threads(3).pool);
   Check(IsProduct(a, false, x, &b, tolerance * columns), "AX = B at any rank");
-  Check(std::abs(x(0, 0, 0) - x(0, n - 1, 0)) <= tolerance, "the solution has the least norm");
+  Check(unit * std::abs(x(0, 0, 0) - x(0, n - 1, 0)) <= tolerance,
+        "the solution has the least norm");
 }
 
 template <class E>
 void CheckLstsqShapes() {
   ForEachSolverShape<E>([](int64_t count, int64_t m, int64_t n, bool awkward, double tolerance) {
-    CheckMinimumNorm<E>(count, m, n, awkward ? 7 : 1, tolerance);
+    for (const bool units : {false, true}) {
+      CheckMinimumNorm<E>(count, m, n, awkward ? 7 : 1, units, tolerance);
+    }
     if (m >= n) CheckLstsq<E>(count, m, n, awkward ? 60 : 1, awkward, tolerance);
   });
 }

@@ -10,7 +10,7 @@ between the steps.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import jax
@@ -25,26 +25,29 @@ from .. import rank
 from ..methods import expects_kernel
 from ..qr.factor import qr
 from ..qr.plan import Plan
+from ..rank import Rounding
 from ..triangular import solve_left
 from .pseudoinverse import solve
 from .state import SolverState, factor, factor_with_pivoting
 
 
 def lstsq(
-    a: Array, rtol: Array | None, damping: Array | None, b: Array, *, pivoting: bool, method: str
+    a: Array, limit: Array | Rounding | None, damping: Array | None, b: Array, *, method: str
 ) -> Array:
-    """a⁺b, or its damped form, for a matrix that is used once."""
-    (m, n), options = a.shape, [rank.tolerance(a, rtol)] if pivoting else []
+    """a⁺b, or its damped form, for a matrix that is used once. It pivots if there is a limit for
+    the rank."""
+    (m, n), pivoting = a.shape, limit is not None
+    rounding, *rtol = (Rounding(),) if limit is None else rank.split_limit(a, limit)
     if damping is None and expects_kernel(method) and a.size and b.size and (pivoting or m >= n):
         small = not pivoting and n <= 16 and m * n <= 1024
-        return (_FusedSmall if small else _Fused)(method)(a, b, *options)[0]
-    return solve(a, _factor(method, a, *options), damping, b, method)
+        return (_FusedSmall if small else _Fused)(method, rounding)(a, b, *rtol)[0]
+    return solve(a, _factor(method, rounding, a, *rtol), damping, b, method)
 
 
-def _factor(method: str, a: Array, rtol: Array | None = None) -> SolverState:
+def _factor(method: str, rounding: Rounding, a: Array, rtol: Array | None = None) -> SolverState:
     if rtol is None:
         return factor(a, method)
-    return factor_with_pivoting(a, rtol, method)
+    return factor_with_pivoting(a, rounding or rtol, method)
 
 
 def _by_reduced_q(a: Array, b: Array, method: str) -> Array:
@@ -65,19 +68,21 @@ class _InSteps(Operation):
     """The derivative of a⁺b by way of its factors. The operands are a, b and, to pivot, rtol."""
 
     method: str
+    rounding: Rounding
 
     def expansion(self, *operands: Array) -> Arrays:
         a, b, *rtol = operands
         m, n = a.shape
         if not rtol and b.shape[1] == 1 and n <= 64 and m > max(2048, 128 * n):
             return [_by_reduced_q(a, b, self.method)]
-        state = _factor(self.method, a, *rtol).prepare(self.method)
+        state = _factor(self.method, self.rounding, a, *rtol).prepare(self.method)
         return [solve(a, state, None, b, self.method)]
 
 
 @dataclass(frozen=True)
 class _Fused(Operation):
     method: str
+    rounding: Rounding
 
     @property
     def linear(self) -> tuple[int, ...]:
@@ -91,16 +96,17 @@ class _Fused(Operation):
         a, b, *rtol = operands
         if not rtol:
             return _lstsq(a, b, method=self.method)
-        return _lstsq_minimum_norm(a, rtol[0].astype(a.dtype).reshape(1, 1), b, method=self.method)
+        limit = rtol[0].astype(a.dtype).reshape(1, 1)
+        return _lstsq_minimum_norm(a, limit, b, method=self.method, **asdict(self.rounding))
 
     def transpose(self, operands: Any, cotangents: Any) -> Sparse:
         (a, _, *rtol), y = operands, jnp.conj(cotangents[0])
-        state = _factor(self.method, a, *rtol)
+        state = _factor(self.method, self.rounding, a, *rtol)
         return [jnp.conj(solve(a, state, None, y, self.method, adjoint=True))]
 
     def _differentiate(self, operands: Arrays, tangents: Sparse) -> tuple[Arrays, Sparse]:
         # Even if only b moves: the rule for a linear operand would factor a again for the tangent.
-        return _InSteps(self.method)._differentiate(operands, tangents)
+        return _InSteps(self.method, self.rounding)._differentiate(operands, tangents)
 
 
 class _FusedSmall(_Fused):
@@ -112,7 +118,7 @@ class _FusedSmall(_Fused):
         return tuple(operands)
 
     def pushforward(self, residuals: Any, tangents: Sparse) -> Sparse:
-        return _InSteps(self.method)._differentiate(residuals, tangents)[1]
+        return _InSteps(self.method, self.rounding)._differentiate(residuals, tangents)[1]
 
     def pullback(self, residuals: Any, cotangents: Any, wanted: Sequence[bool]) -> Sparse:
         bars = _lstsq_pullback(*residuals, *cotangents, method=self.method)
@@ -123,14 +129,20 @@ def _fallback(a: Array, b: Array, *, method: str) -> list[Array]:
     return [factor(a, method).reduction(None, method).invert(b, len(a), method, False, False)]
 
 
-def _minimum_norm_fallback(a: Array, rtol: Array, b: Array, *, method: str) -> list[Array]:
-    reduction = factor_with_pivoting(a, rtol[0, 0].real, method).reduction(None, method)
+def _minimum_norm_fallback(
+    a: Array, rtol: Array, b: Array, *, method: str, **rounding: float
+) -> list[Array]:
+    limit = Rounding(**rounding) or rtol[0, 0].real
+    reduction = factor_with_pivoting(a, limit, method).reduction(None, method)
     return [reduction.invert(b, max(a.shape), method, True, adjoint=len(a) < a.shape[1])]
 
 
 _lstsq = Kernel("lstsq", _fallback, lambda a, b: [(a[1], b[1])], by_column=True)
 _lstsq_minimum_norm = Kernel(
-    "lstsq_minimum_norm", _minimum_norm_fallback, lambda a, _, b: [(a[1], b[1])], by_column=True
+    "lstsq_minimum_norm",
+    _minimum_norm_fallback,
+    lambda a, _, b, **__: [(a[1], b[1])],
+    by_column=True,
 )
 
 
@@ -141,7 +153,7 @@ def _suits_lanes(batch: int, *shapes: tuple[int, int]) -> bool:
 
 
 def _pullback_fallback(a: Array, b: Array, x_bar: Array, *, method: str) -> Arrays:
-    return jax.vjp(_InSteps(method).expansion, a, b)[1]([x_bar])
+    return jax.vjp(_InSteps(method, Rounding()).expansion, a, b)[1]([x_bar])
 
 
 _lstsq_pullback = Kernel(

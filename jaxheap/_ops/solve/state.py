@@ -12,6 +12,7 @@ from ..._core.matrices import identity_like, take
 from .. import rank
 from ..qr import implicit_q, pivoted_qr
 from ..qr.implicit_q import Factors
+from ..rank import Rounding
 from .reduction import Diagonal, Permutation, Product, Reduction
 
 
@@ -138,16 +139,16 @@ def factor(a: Array, method: str, *, own_too: bool = False) -> SolverState:
     )
 
 
-def factor_with_pivoting(a: Array, rtol: Array | None, method: str) -> SolverState:
-    """The state of any matrix, without the rows of R that `rtol` drops."""
+def factor_with_pivoting(a: Array, limit: Array | Rounding, method: str) -> SolverState:
+    """The state of any matrix. The limit for its rank is an `rtol`, or its rounding error."""
     (m, n), a = a.shape, stop_gradient(a)
-    r, generators, rows, columns = pivoted_qr.factor(a, method)
-    rtol = rank.tolerance(a, rtol)
-    pivots = Pivots(rows, columns, rank.pivoted_rank(r, rtol))
+    rounding, rtol = rank.split_limit(a, limit)
+    r, generators, kept, rows, columns = pivoted_qr.factor(a, rounding, method)
+    pivots = Pivots(rows, columns, rank.pivoted_rank(kept, rtol))
     own, spoilt = Factors.of(r, generators), ~(jnp.isfinite(r).all() & (rtol >= 0))
     if a.size == 0:
         return SolverState(own, None, spoilt, None, pivots)
-    t = _trapezoid(r, pivots.rank)
+    t = _trapezoid(kept, pivots.rank)
     if m >= n >= _LARGE:
         pair = _factor_unless(pivots.rank == n, lambda: (t, identity_like(t, n, n)), t, method)
     else:

@@ -42,7 +42,8 @@ JAXHEAP_HANDLER(lstsq_minimum_norm) {
                                  .a = call.Input(0, m, n),
                                  .rtol = call.Input(1, 1, 1),
                                  .b = call.Input(2, m, columns),
-                                 .result = call.Output(0, n, columns)});
+                                 .result = call.Output(0, n, columns),
+                                 .rounding = {call.Number("tolerance"), call.Number("floor")}});
 }
 
 }  // namespace jaxheap

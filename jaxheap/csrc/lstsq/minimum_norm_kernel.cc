@@ -37,7 +37,9 @@ class Piece {
                                     .columns = permutation_.data,
                                     .b_columns = columns_,
                                     .b = p_.b + first_ * p_.m * columns_,
-                                    .projected = projected_.data},
+                                    .projected = projected_.data,
+                                    .truncated = p_.rounding.tolerance > 0 ? r_.data : nullptr,
+                                    .rounding = p_.rounding},
                 pool);
     int64_t full = 0;
     for (int64_t i = 0; i < count_; ++i) full += (ranks_(0, i) = Rank(i)) == n_;

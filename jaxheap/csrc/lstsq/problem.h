@@ -3,6 +3,8 @@
 
 #include <cstdint>
 
+#include "pivoted_qr/problem.h"
+
 namespace jaxheap {
 
 // The least-squares solution of AX = B for m ≥ n, or NaN if A lacks full rank.
@@ -22,7 +24,7 @@ struct LstsqPullbackProblem : LstsqProblem<E> {
 };
 
 // The X of minimum norm that minimises ‖AX − B‖, once the rows of R are dropped from the first
-// whose diagonal entry is at most rtol·R[0, 0].
+// whose diagonal entry is at most rtol·R[0, 0]. With a `rounding`, R is truncated by that first.
 template <class E>
 struct MinimumNormProblem {
   int64_t batch, m, n, columns;
@@ -30,6 +32,7 @@ struct MinimumNormProblem {
   const E* rtol;  // 1 × 1, real
   const E* b;     // m × columns
   E* result;      // n × columns
+  Rounding rounding = {};
 };
 
 }  // namespace jaxheap

@@ -16,7 +16,7 @@ class BatchedPivotedQr {
 
   BatchedPivotedQr(Arena& arena, const PivotedQrProblem<E>& problem)
       : p_(problem),
-        elimination_(arena, p_.m, p_.n, p_.tie),
+        elimination_(arena, p_),
         classes_(arena.Take<Bits<V>>(p_.Sorts() ? p_.m : 0)),
         rows_(arena.Take<int32_t>(p_.Sorts() ? p_.m : 0)),
         generators_(arena.TakeMatrix<Packet>(p_.generators ? p_.m : 0, Min(p_.m, p_.n))),
@@ -40,6 +40,7 @@ class BatchedPivotedQr {
     }
     elimination_.Finish(p_.r_rows);
     StoreGroup(a_.Rows(0, p_.r_rows), group, p_.r);
+    if (p_.truncated) elimination_.StoreTruncated(p_, group);
     StoreIntegers(elimination_.permutation(), p_.n, group, p_.columns);
     if (p_.generators) StoreGroup(generators_, group, p_.generators);
     if (p_.b) {

@@ -6,6 +6,7 @@
 // column is measured again (Drmač and Bujanović, 2008).
 #pragma once
 
+#include "pivoted_qr/rank.h"
 #include "qr/common.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -32,13 +33,18 @@ class PivotedElimination {
 
   static constexpr int64_t kColumns = kColumnsPerPacket<N>;
 
-  PivotedElimination(Arena& arena, int64_t m, int64_t n, double tie)
-      : n_(n),
-        lead_(1 + tie),
-        stages_(arena, m, Min(m, n)),
+  PivotedElimination(Arena& arena, const PivotedQrProblem<E>& p)
+      : n_(p.n),
+        lead_(1 + p.tie),
+        tolerance_(p.rounding.tolerance),
+        floor_(p.rounding.floor),
+        ranks_(p.truncated),
+        stages_(arena, p.m, Min(p.m, n_)),
         diagonal_(arena.Take<N>(stages_.count())),
-        permutation_(arena.Take<Bits<R>>(n)),
-        norms_(arena.Take<Norms>(CeilDiv(n, kColumns))) {}
+        permutation_(arena.Take<Bits<R>>(n_)),
+        norms_(arena.Take<Norms>(CeilDiv(n_, kColumns))),
+        bounds_(arena.Take<T>(ranks_ ? stages_.count() : 0)),
+        terms_(arena, ranks_ ? stages_.count() : 0, n_) {}
 
   const Stages<N>& stages() const { return stages_; }
   const Bits<R>* permutation() const { return permutation_; }
@@ -47,6 +53,8 @@ class PivotedElimination {
   JAXHEAP_NOINLINE void Start(const PanelMatrix<Packet>& a) {
     a_ = a;
     stages_.Reset();
+    terms_.Reset();
+    rank_ = Index(0);
     for (int64_t j = 0; j < n_; ++j) permutation_[j] = Index(j);
     for (int64_t left = 0; left < a.width; left += kPanelPackets<Packet>) {
       const Matrix<Packet> panel = a.From(left);
@@ -55,6 +63,7 @@ class PivotedElimination {
       for (int64_t c = 0; c < panel.width; ++c) {
         norms_[left + c].unit = units[c];
         norms_[left + c].Renew(~Mask<V>(), Length(panel.Packets(c, 1), 0, Splat<V>(1)));
+        norms_[left + c].whole = norms_[left + c].key;
       }
     }
   }
@@ -62,13 +71,19 @@ class PivotedElimination {
   // Brings the longest column to place k and generates its stage. The generator goes to `kept`, if
   // that has data.
   JAXHEAP_NOINLINE void Generate(int64_t k, View<N> kept) {
-    Bits<R> best = Index(k);
-    R to_beat = Number(&Norms::key, k) * lead_;
-    for (int64_t j = k + 1; j < n_; ++j) {
-      const R key = Number(&Norms::key, j);
-      best = key > to_beat ? Index(j) : best;
-      to_beat = key > to_beat ? key * lead_ : to_beat;
+    Choice choice = Largest(&Norms::key, k);
+    if (ranks_) {
+      if (k == 0) longest_ = choice.size;
+      // No column has a term that is longer than the longest column.
+      Mask<R> counts = rank_ == Index(k);
+      if (Any(Mask<R>(counts & (choice.size <= tolerance_ * longest_)))) {
+        const Choice independent = LargestIndependent(k, counts);
+        counts &= independent.size > R();
+        choice.column = counts ? independent.column : choice.column;
+      }
+      rank_ = counts ? Index(k + 1) : rank_;
     }
+    const Bits<R> best = choice.column;
     if constexpr (kIsScalar<R>) {
       if (best != k) Exchange(k, best, true);
     } else {  // Listing the columns first saves a hard branch for each.
@@ -94,7 +109,7 @@ class PivotedElimination {
       const int64_t first = Max(left, next);
       const Matrix<Packet> panel = a_.From(first);
       ApplyOneStage<false>(stages_, k, panel);
-      if (k + 1 == stages_.count() || k + 2 == n_) continue;  // No choice is left.
+      if (k + 1 == stages_.count() || (k + 2 == n_ && !ranks_)) continue;  // No choice is left.
       for (int64_t c = 0; c < panel.width; ++c) Shorten(norms_[first + c], panel.Packets(c, 1), k);
     }
   }
@@ -115,6 +130,23 @@ class PivotedElimination {
     }
   }
 
+  // Call this once R has been stored, and while the matrix still holds it.
+  JAXHEAP_NOINLINE void StoreTruncated(const PivotedQrProblem<E>& p, Group group) {
+    const int64_t size = stages_.count() * n_, start = group.first * size;
+    if (p.truncated != p.r)
+      std::memcpy(p.truncated + start, p.r + start, group.count * size * sizeof(E));
+    bool measured = false;
+    for (int64_t lane = 0; lane < group.count; ++lane) {
+      auto longest_term = [&](int64_t j) JAXHEAP_LAMBDA {
+        if (!measured) MeasureTerms(0, /*finished=*/true);
+        measured = true;
+        return InLane(Number(&Norms::term, j), lane);
+      };
+      const int64_t rank = InLane(rank_, lane);
+      if (rank < n_) Truncate(p, group.first + lane, rank, longest_term, bounds_);
+    }
+  }
+
  private:
   // For the columns of one packet.
   struct Norms {
@@ -122,6 +154,9 @@ class PivotedElimination {
     V length, inverse;  // as last measured, in that unit
     V share;            // of that squared length, which remains
     V key;              // the true remaining length
+    V whole;            // the true length at the start
+    V term;             // the longest term; valid only just after it is set
+    V independent;      // the key, or zero for a dependent column; likewise
 
     JAXHEAP_INLINE void Renew(Mask<V> lanes, V measured) {
       length = lanes ? measured : length;
@@ -131,12 +166,73 @@ class PivotedElimination {
     }
   };
 
+  struct Choice {
+    Bits<R> column;
+    R size;
+  };
+
+  template <class Lanes>
+  static JAXHEAP_INLINE auto InLane(Lanes x, [[maybe_unused]] int64_t lane) {
+    if constexpr (kBatched<N>) {
+      return x[lane];
+    } else {
+      return x;
+    }
+  }
+
   static JAXHEAP_INLINE Bits<R> Index(int64_t j) {
     return Bits<R>() + static_cast<Bits<ScalarOf<R>>>(j);
   }
 
   JAXHEAP_INLINE R& Number(V Norms::* field, uint64_t j) const {
     return reinterpret_cast<R*>(&(norms_[j / kColumns].*field))[j % kColumns];
+  }
+
+  // The first of the columns from k on in which `field` is largest.
+  JAXHEAP_INLINE Choice Largest(V Norms::* field, int64_t k) const {
+    Bits<R> best = Index(k);
+    R to_beat = Number(field, k) * lead_;
+    for (int64_t j = k + 1; j < n_; ++j) {
+      const R key = Number(field, j);
+      best = key > to_beat ? Index(j) : best;
+      to_beat = key > to_beat ? key * lead_ : to_beat;
+    }
+    return {best, to_beat};
+  }
+
+  // The same for what is left of the independent columns; its size is zero if there are none.
+  JAXHEAP_NOINLINE Choice LargestIndependent(int64_t k, Mask<R> lanes) {
+    const int64_t first = k / kColumns;
+    auto choose = [&](V Norms::* term) {
+      for (int64_t c = first; c < a_.width; ++c) {
+        Norms& x = norms_[c];
+        const Mask<V> long_enough = x.whole >= Splat<V>(floor_ * longest_);
+        x.independent = long_enough & (x.key > tolerance_ * x.*term) ? x.key : V();
+      }
+      return Largest(&Norms::independent, k);
+    };
+    // The columns' own lengths mostly settle it, and then the terms are not needed.
+    const Choice choice = choose(&Norms::whole);
+    if (!Any(Mask<R>(lanes & (choice.size > R())))) return choice;
+    MeasureTerms(first, /*finished=*/false);
+    return choose(&Norms::term);
+  }
+
+  // Brings the terms up to date with the pivots that count, and sets `term` from packet `first` on.
+  JAXHEAP_NOINLINE void MeasureTerms(int64_t first, bool finished) {
+    for (int64_t k = terms_.pivots(); Any(Mask<R>(Index(k) < rank_)); ++k) {
+      const R pivot = Re(diagonal_[k]) * Number(&Norms::unit, k) / Number(&Norms::whole, k);
+      terms_.AddPivot(Index(k) < rank_, pivot, [&](int64_t c) JAXHEAP_LAMBDA {
+        const Norms& x = norms_[c];
+        const Packet row = *a_.From(c)[k];
+        return Over(finished ? row : Times(row, x.unit), x.whole == V() ? Splat<V>(1) : x.whole);
+      });
+    }
+    const V longest = Splat<V>(longest_);
+    for (int64_t c = first; c < a_.width; ++c) {
+      const V term = terms_.Longest(c) * norms_[c].whole;
+      norms_[c].term = term < longest ? term : longest;
+    }
   }
 
   JAXHEAP_INLINE V Length(Matrix<Packet> packets, int64_t top, V scale) {
@@ -168,11 +264,12 @@ class PivotedElimination {
       y = lanes ? first : second;
     };
     JAXHEAP_UNROLL
-    for (V Norms::* field :
-         {&Norms::unit, &Norms::length, &Norms::inverse, &Norms::share, &Norms::key}) {
+    for (V Norms::* field : {&Norms::unit, &Norms::length, &Norms::inverse, &Norms::share,
+                             &Norms::key, &Norms::whole}) {
       swap(Number(field, k), Number(field, j));
     }
     swap(permutation_[k], permutation_[j]);
+    terms_.Exchange(k, j, lanes);
     // In either layout the parts of an entry lie a vector apart.
     R* x = reinterpret_cast<R*>(a_.From(k / kColumns).data) + k % kColumns;
     R* y = reinterpret_cast<R*>(a_.From(j / kColumns).data) + j % kColumns;
@@ -184,12 +281,17 @@ class PivotedElimination {
   }
 
   const int64_t n_;
-  const ScalarOf<R> lead_;
+  const T lead_, tolerance_, floor_;
+  const bool ranks_;  // whether to find the rank
   Stages<N> stages_;
   N* const diagonal_;
   Bits<R>* const permutation_;
   Norms* const norms_;
+  T* const bounds_;
+  Terms<N> terms_;
   PanelMatrix<Packet> a_{};
+  R longest_{};     // the length of the longest column
+  Bits<R> rank_{};  // how many of the pivots so far count
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -12,6 +12,7 @@ template <class E>
 void DirectPivotedQr(const PivotedQrProblem<E>& p, const Pool& pool) {
   const int64_t k = Min(p.m, p.n), exchanges = Min<int64_t>(k, kLanes<RealOf<E>>);
   assert((p.r_rows == k || p.r_rows == p.m) && p.columns && !p.b == !p.projected);
+  assert(!p.truncated || (p.r_rows == k && p.rounding.tolerance >= p.rounding.floor));
   const double columns = MeanColumns(k, p.n, p.q ? p.r_rows : 0) + exchanges + p.b_columns;
   InBestLayout<BatchedPivotedQr, SinglePivotedQr>(p, pool, FastGivensCost<E>(p.m, k, columns));
 }
@@ -43,6 +44,7 @@ bool PivotTriangle(const PivotedQrProblem<E>& p, const Pool& pool) {
   small.m = n, small.a = r.data, small.q = p.q ? small_q.data : nullptr;
   small.b = p.b ? b.data : nullptr;
   small.tie = 8 * std::numeric_limits<T>::epsilon();  // Equal columns now differ by rounding.
+  small.mixed_rows = true;
   DirectPivotedQr<E>(small, pool);
   if (!p.q) return true;
   const RightFactor<E> packed_q(small_q, n, n, Shape::kFull, pool);
@@ -65,6 +67,7 @@ void PivotedQr(const PivotedQrProblem<E>& p, const Pool& pool) {
     PivotedQrProblem<E> one = p;
     one.batch = 1, one.a = item(p.a, p.m * p.n), one.q = item(p.q, p.m * p.n);
     one.r = item(p.r, p.n * p.n), one.columns = item(p.columns, p.n);
+    one.truncated = item(p.truncated, p.n * p.n);
     one.b = item(p.b, p.m * p.b_columns), one.projected = item(p.projected, p.n * p.b_columns);
     if (!PivotTriangle<E>(one, threads)) DirectPivotedQr<E>(one, threads);
   });

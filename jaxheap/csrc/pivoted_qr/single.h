@@ -44,7 +44,7 @@ class SinglePivotedQr {
 
   SinglePivotedQr(Arena& arena, const PivotedQrProblem<E>& problem)
       : p_(problem),
-        elimination_(arena, p_.m, p_.n, p_.tie),
+        elimination_(arena, p_),
         classes_(arena.Take<Bits<T>>(p_.Sorts() ? p_.m : 0)),
         rows_(arena.Take<int32_t>(p_.Sorts() ? p_.m : 0)) {
     const int64_t width = CeilDiv(p_.n, kLanes<T>),
@@ -73,6 +73,7 @@ class SinglePivotedQr {
       StoreColumns(a_.From(first / kLanes<T>).Rows(0, p_.r_rows), Min(kPanelColumns, p_.n - first),
                    r + first, p_.n);
     }
+    if (p_.truncated) elimination_.StoreTruncated(p_, group);
     StoreIntegers(elimination_.permutation(), p_.n, group, p_.columns);
     if (p_.b) Project(index, pool);
     Panels<E>(p_.m, p_.q ? p_.r_rows : 0).ForEach(pool, [&](Panel<Packet> panel) {
