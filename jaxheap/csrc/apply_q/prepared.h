@@ -1,6 +1,7 @@
 // A prepared Q: the stages of an implicit Q as a row of numbers, so that they need not be generated
-// again. It holds the steps, then `open`, `close` and `compensated` for each stage, each row's last
-// weight, and kPreparedVersion.
+// again. It holds the steps, then `open`, `close` and the flags for each stage, each row's last
+// weight, and kPreparedVersion. The flags add 1 if the stage is compensated, and 2 if its adjoint
+// is.
 //
 // There is no room for gains. If a stage rescales, the last number is zero and the row is not used.
 #pragma once
@@ -22,7 +23,8 @@ void WritePrepared(Stages<N>& stages, N* numbers) {
   for (int64_t k = 0; k < count; ++k) {
     ends[3 * k] = stages[k].open;
     ends[3 * k + 1] = stages[k].close;
-    ends[3 * k + 2] = Select(stages[k].compensated_lanes, One<N>(), N());
+    ends[3 * k + 2] = Plus(Select(stages[k].compensated_lanes, One<N>(), N()),
+                           Select(stages[k].adjoint_lanes, Plus(One<N>(), One<N>()), N()));
     rescales |= stages[k].rescales;
   }
   // The heaps' rows have no weight any more.
@@ -38,8 +40,10 @@ void ReadPrepared(const N* numbers, Stages<N>& stages) {
                                                                          weights - 3 * count;
   stages.Borrow(reinterpret_cast<const Step<N>*>(numbers));
   for (int64_t k = 0; k < count; ++k) {
-    const auto compensated = Re(ends[3 * k + 2]) != RealOf<N>();
+    const RealOf<N> flags = Re(ends[3 * k + 2]);
+    const Mask<RealOf<N>> compensated = (flags == 1) | (flags == 3);
     stages[k] = {ends[3 * k], ends[3 * k + 1], compensated, /*rescales=*/false, Any(compensated)};
+    stages.CompensateAdjoint(k, flags >= 2);
   }
   for (int64_t j = 0; j < m; ++j) stages.weights()[j] = Re(weights[j]);
 }

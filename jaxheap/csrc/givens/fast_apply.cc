@@ -87,8 +87,9 @@ JAXHEAP_NOINLINE void ApplyToRows(const Stages<N>& stages, int64_t k, Packet* da
       for (int d = 0; d < kDepth; ++d) Prefetch(steps[d] + i, ahead);
     }
     if constexpr (kSplit) {
-      if (StartsRun(rows, top + i) && (!kAdjoint || rows - k > kLongColumn)) {
-        const auto lanes = AllLanes<Mask<V>>(stages[k].compensated_lanes);
+      if (StartsRun(rows, top + i)) {
+        const auto lanes =
+            AllLanes<Mask<V>>(kAdjoint ? stages[k].adjoint_lanes : stages[k].compensated_lanes);
         each([&](int c) JAXHEAP_LAMBDA { Carry(lanes, high[c], sums[0][c]); });
       }
     }
@@ -123,8 +124,7 @@ JAXHEAP_INLINE void ApplyAcross(const Stages<N>& stages, int64_t k, const Matrix
 
 template <bool kAdjoint, class N>
 JAXHEAP_INLINE bool IsPlain(const Stages<N>& stages, int64_t k) {
-  return !stages[k].rescales &&
-         !(stages[k].compensated && (!kAdjoint || stages.rows() - k > kLongColumn));
+  return !stages[k].rescales && !(kAdjoint ? stages[k].adjoint_compensated : stages[k].compensated);
 }
 
 template <bool kAdjoint, class N, class Packet>

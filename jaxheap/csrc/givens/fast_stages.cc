@@ -17,10 +17,11 @@ template <class N>
 N Stages<N>::Generate(int64_t k, char kind, Column<N> column) {
   assert(k < count_ && steps_ && (kind == 'T' || kind == 'M' || kind == 'G'));
   Stage<N>& stage = stages_[k];
-  const Mask<R> compensated = stage.compensated_lanes = CompensatedLanes(k, column);
+  stage.compensated = Any(stage.compensated_lanes = CompensatedLanes(k, column));
+  const Mask<R> compensated = NormLanes(k);
   N pivot = column(k);
   FastGivens<N> givens(pivot, weights_[k]);
-  if ((stage.compensated = Any(compensated))) {
+  if (Any(compensated)) {
     givens.template Down<true>(column, k + 1, rows_, compensated, weights_, spare_weights_,
                                steps(k, k + 1));
   } else {
@@ -35,6 +36,7 @@ N Stages<N>::Generate(int64_t k, char kind, Column<N> column) {
   if (__builtin_expect(stage.rescales, false))
     norm = GenerateRescaling(k, column, givens.Unsafe(), norm);
   std::swap(weights_, spare_weights_);
+  CompensateAdjoint(k);
 
   N phase = KindPhase(kind, pivot, deferred_);
   stage.close = Times(phase, Re(stage.close));
@@ -56,7 +58,7 @@ JAXHEAP_NOINLINE RealOf<N> Stages<N>::GenerateRescaling(int64_t k, Column<N> col
   N open = Times(Select(largest == zero, deferred_, Conj(pivot)), RowScale(k));
   R high = zero, low = Abs2(pivot), norm = Sqrt(low);
   for (int64_t j = k + 1; j < rows_; ++j) {
-    if (StartsRun(rows_, j)) Carry(stage.compensated_lanes, high, low);
+    if (StartsRun(rows_, j)) Carry(NormLanes(k), high, low);
     const R row_scale = RowScale(j), before = norm, unit = scale.unit;
     N x = Times(column(j), row_scale);
     scale = ScaleOf(largest = Max(largest, Magnitude(x)));

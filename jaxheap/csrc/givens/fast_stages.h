@@ -35,6 +35,9 @@ struct Stage {
   N close;  // the heap's row is close · S
   Mask<RealOf<N>> compensated_lanes;
   bool rescales, compensated;  // in any lane
+  // The same for the adjoint.
+  bool adjoint_compensated = false;
+  Mask<RealOf<N>> adjoint_lanes = {};
 };
 
 // The phase that `kind` gives to a diagonal entry of R: T = diag(s, s·u)·M and G = diag(u, 1)·M.
@@ -92,6 +95,17 @@ class Stages {
     return fresh_ = fresh_ && Any(ManyRows<R>(k, rows_, is_fresh));
   }
 
+  // Compensates the adjoint of stage k in these lanes, and on a long column wherever the stage is.
+  JAXHEAP_INLINE void CompensateAdjoint(int64_t k, Mask<R> lanes) {
+    if (rows_ - k > kLongColumn) lanes |= stages_[k].compensated_lanes;
+    stages_[k].adjoint_compensated = Any(stages_[k].adjoint_lanes = lanes);
+  }
+  // The same in the lanes whose steps call for it.
+  JAXHEAP_INLINE void CompensateAdjoint(int64_t k) {
+    auto step_of = [&](int64_t row) JAXHEAP_LAMBDA { return known_steps_[Offset(k, row)]; };
+    CompensateAdjoint(k, SmoothLanes<R>(rows_, k, step_of));
+  }
+
   // What a stored row must be multiplied by, after the stages generated so far.
   JAXHEAP_INLINE R RowScale(int64_t row) const { return Sqrt(weights_[row]); }
   // The phase that the last stage, if of kind T, owes to the row after its pivot.
@@ -113,6 +127,9 @@ class Stages {
   }
 
   Mask<R> CompensatedLanes(int64_t k, Column<N> column);
+  JAXHEAP_INLINE Mask<R> NormLanes(int64_t k) const {
+    return CompensatesNorm(rows_, k) ? AllLanes<Mask<R>>(true) : stages_[k].compensated_lanes;
+  }
   R GenerateRescaling(int64_t k, Column<N> column, Mask<R> unsafe, R safe_norm);
 
   int64_t rows_, count_;

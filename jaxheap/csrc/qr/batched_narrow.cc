@@ -6,7 +6,8 @@ namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
 // Stage k on kWidth columns, of which the first is its generator. Returns the unsafe lanes.
-template <int kWidth, bool kCompensated = false, class Packet, class V = RealOf<Packet>>
+template <int kWidth, bool kCompensated = false, bool kCompensatedNorm = kCompensated, class Packet,
+          class V = RealOf<Packet>>
 JAXHEAP_INLINE Mask<V> NarrowStage(Packet* data, int64_t stride, int64_t k, char kind,
                                    Stages<Packet>& stages) {
   V *weight = stages.weights() + k, *const end = stages.weights() + stages.rows();
@@ -21,13 +22,13 @@ JAXHEAP_INLINE Mask<V> NarrowStage(Packet* data, int64_t stride, int64_t k, char
                    JAXHEAP_LAMBDA { return kCompensated ? Plus(highs[c], sums[c]) : sums[c]; };
   const auto lanes = AllLanes<Mask<V>>(kCompensated);
   while (++weight < end) {
-    if (kCompensated && StartsRun(end - weight, 0)) {
-      givens.EndRun(lanes);
+    if (kCompensatedNorm && StartsRun(end - weight, 0)) {
+      givens.EndRun(AllLanes<Mask<V>>(true));
       JAXHEAP_UNROLL
-      for (int c = 1; c < kWidth; ++c) Carry(highs[c], sums[c]);
+      for (int c = 1; c < (kCompensated ? kWidth : 1); ++c) Carry(highs[c], sums[c]);
     }
     row += stride;
-    Step<Packet> step = *steps++ = givens.template Next<kCompensated>(row[0], *weight, *weight);
+    Step<Packet> step = *steps++ = givens.template Next<kCompensatedNorm>(row[0], *weight, *weight);
     JAXHEAP_UNROLL
     for (int c = 1; c < kWidth; ++c) step.Apply(sums[c], whole(c), row[c]);
   }
@@ -64,10 +65,13 @@ JAXHEAP_INLINE void NarrowAdjoint(Packet* data, int64_t stride, int64_t k,
 }
 
 // Panels of any width share these.
-template <int kWidth, bool kCompensated = false, class Packet>
+template <int kWidth, bool kCompensated = false, bool kCompensatedNorm = kCompensated, class Packet>
 JAXHEAP_NOINLINE Mask<RealOf<Packet>> SharedStage(Packet* data, int64_t stride, int64_t k,
                                                   char kind, Stages<Packet>& stages) {
-  return NarrowStage<kWidth, kCompensated>(data, stride, k, kind, stages);
+  const auto unsafe =
+      NarrowStage<kWidth, kCompensated, kCompensatedNorm>(data, stride, k, kind, stages);
+  if (stages.rows() > kSmoothColumn) stages.CompensateAdjoint(k);
+  return unsafe;
 }
 
 template <int kWidth, class Packet>
@@ -121,8 +125,9 @@ JAXHEAP_NOINLINE void FormTiny(Packet* data, const Stages<Packet>& stages) {
 // Whether NarrowAdjoint can run these stages.
 template <class Packet>
 JAXHEAP_INLINE bool ArePlain(const Stages<Packet>& stages, int64_t begin, int64_t end) {
-  bool plain = end <= stages.count() && stages.rows() <= kLongColumn;
-  for (int64_t k = begin; plain && k < end; ++k) plain = !stages[k].rescales;
+  bool plain = end <= stages.count();
+  for (int64_t k = begin; plain && k < end; ++k)
+    plain = !stages[k].rescales && !stages[k].adjoint_compensated;
   return plain;
 }
 
@@ -146,7 +151,9 @@ JAXHEAP_NOINLINE bool EliminatePanels(const Matrix<Packet>& a, int64_t r_rows, c
     }
     if (!kSpecialCases || !hasty || stages.MayBeCompensated(k)) return false;
     WithConstant<kWidestPanel>(packets.width, [&](auto width) JAXHEAP_LAMBDA {
-      unsafe |= SharedStage<width()>(packets.data, packets.stride, k, kind, stages);
+      const auto stage = CompensatesNorm(a.rows, k) ? SharedStage<width(), false, true, Packet>
+                                                    : SharedStage<width(), false, false, Packet>;
+      unsafe |= stage(packets.data, packets.stride, k, kind, stages);
     });
     return true;
   };

@@ -24,6 +24,7 @@ class TiledQr {
         n_(n),
         count_(Min(m, n)),
         steps_(arena.Take<Step<Packet>>((m - Start(m, kRows)) * count_)),
+        tile_steps_(arena.Take<Step<Packet>*>(CeilDiv(m, kRows))),
         sums_(arena.Take<Packet>((n - Start(n, kColumns)) * count_)),
         givens_(arena.Take<FastGivens<Packet>>(count_)),
         pivots_(arena.Take<Packet>(count_)),
@@ -32,14 +33,15 @@ class TiledQr {
         inverses_(arena.Take<V>(n)),
         highs_(arena.Take<Packet>(n - Start(n, kColumns))) {}
 
-  // Takes A to R in place. Gives up, with A spoilt, if a stage has to rescale, or if one after the
-  // first may have to be compensated.
+  // Takes A to R in place. Gives up, with A spoilt, if a stage has to rescale, if one after the
+  // first may have to be compensated, or if an adjoint has to.
   JAXHEAP_NOINLINE bool Eliminate(Matrix<Packet> a, const char* kinds) {
     FindScales(a, ScaleTo::kHeadroomIfNeeded, units_, inverses_);
     steps_end_ = steps_;
     fresh_rows_ = V();
     for (int64_t c = 0; c < n_ - Start(n_, kColumns); ++c) highs_[c] = Packet();
     for (int64_t top = Start(m_, kRows); top < m_; top += kRows) {
+      tile_steps_[(top + kRows - 1) / kRows] = steps_end_;
       top < count_ ? EliminateRows<true>(a, top) : EliminateRows<false>(a, top);
       steps_end_ += kRows * StagesAt(top);
     }
@@ -49,6 +51,10 @@ class TiledQr {
     Packet deferred = One<Packet>();
     for (int64_t k = 0; k < count; ++k) {
       unsafe |= givens_[k].Unsafe();
+      unsafe |= SmoothLanes<V>(m_, k, [&](int64_t row) JAXHEAP_LAMBDA {
+        const int64_t padded = row - Start(m_, kRows);
+        return tile_steps_[padded / kRows][k * kRows + padded % kRows];
+      });
       const V norm = givens_[k].Norm();
       Packet phase = KindPhase(kinds ? kinds[k] : 'M', pivots_[k], deferred);
       closes_[k] = Times(phase, givens_[k].InverseNorm());
@@ -187,7 +193,7 @@ class TiledQr {
         auto generate = [&](auto compensated, int r) JAXHEAP_LAMBDA {
           Step<Packet> step = {};
           if (!kPivots || top + r > k) {
-            step = givens.template Next<compensated()>(tile[r][kOwn], weights[r], weights[r]);
+            step = givens.template Next<true>(tile[r][kOwn], weights[r], weights[r]);
             if (compensated()) fresh_rows_ += weights[r] == Splat<V>(1) ? weights[r] : V();
           } else if (top + r == k) {
             givens = FastGivens<Packet>(pivots_[k] = tile[r][kOwn], weights[r]);
@@ -200,7 +206,8 @@ class TiledQr {
           auto step_of = [&](int r) JAXHEAP_LAMBDA { return generate(compensated, r); };
           Pass<false, kOwn + 1, compensated()>(tile, step_of, sums + k * kColumns, first, highs);
         };
-        if (k == 0 && carry) givens.EndRun(all);
+        if (k == 0 ? carry : top > k && CompensatesNorm(m_, k) && StartsRun(m_, top))
+          givens.EndRun(all);
         k == 0 ? pass(std::true_type()) : pass(std::false_type());
         givens_of[k] = givens;
         return true;
@@ -209,7 +216,8 @@ class TiledQr {
   }
 
   const int64_t m_, n_, count_;
-  Step<Packet>* const steps_;  // by row of tiles, then by stage
+  Step<Packet>* const steps_;        // by row of tiles, then by stage
+  Step<Packet>** const tile_steps_;  // where those of each row of tiles start
   Step<Packet>* steps_end_ = nullptr;
   Packet* const sums_;  // by column of tiles, then by stage
   FastGivens<Packet>* const givens_;
