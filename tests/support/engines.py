@@ -1,0 +1,21 @@
+"""Running a function by each of the engines that compute its value."""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+from .compilation import optimised
+from .programs import purely
+
+# The methods, and "portable", which is what "auto" takes without the kernel.
+ENGINES = ("native", "portable", "scan", "analytic")
+
+
+def by_engine(function, engine, *arguments):
+    """The results as NumPy arrays, compiled as users compile."""
+    if engine == "portable":
+        results = purely(function, *arguments, jit=optimised)
+    else:
+        results = optimised(partial(function, method=engine))(*arguments)
+    return jax.tree.map(np.asarray, results)
