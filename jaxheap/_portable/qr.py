@@ -83,8 +83,10 @@ def _tree_depth(m: int, n: int) -> int:
     earns another. A heap is rounded once for each row, or for each tile.
     """
     few, longest = (3, 2048) if n <= _MOST_ROTATED else (2, 2048 * _TILE)
+    # A heap that is rounded t times costs Q up to about 0.7·√t·ε of its orthogonality.
+    short = min(max(16 * n, 256), 512) if n <= _MOST_ROTATED else 16 * n
     depth = 1
-    while n * (m / n) ** (1 / depth) > max(16 * n, 256 if depth < few else longest):
+    while n * (m / n) ** (1 / depth) > (short if depth < few else max(16 * n, longest)):
         depth += 1
     return depth
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from support import DTYPES, alone_and_together, cases, dagger, double, eps, optimised, purely
+from support.conditioning import assert_below
 
 import jaxheap as jh
 
@@ -35,6 +36,7 @@ def smooth_matrices(m, n, dtype):
         "constants": 0.7 + j,
         "factorial design": 0.7 * np.where(j == 0, 1, (-1) ** (i >> np.maximum(j - 1, 0) % 16)),
         "intercept and dummies": (j == 0) | (j == rng.integers(n, size=(m, 1))),
+        "sorted dummies": (j == 0) | (j == np.sort(rng.integers(n, size=(m, 1)), axis=0)),
         "sorted": np.sort(rng.random((m, n)), axis=0),
     }
     phases = np.exp(1j * (j + 0.3)) if np.issubdtype(dtype, np.complexfloating) else 1
@@ -48,12 +50,6 @@ def orthogonality_errors(q):
     low = whole - high
     error = dagger(high) @ high - np.eye(q.shape[-1]) + (dagger(high) @ low + dagger(low) @ whole)
     return np.abs(error).max((-2, -1)) / eps(q.dtype)
-
-
-def assert_orthogonal(names, q):
-    errors = orthogonality_errors(q)
-    bad = ~(errors < LIMIT)
-    assert not bad.any(), dict(zip(names[bad], errors[bad], strict=True))
 
 
 def by_apply_q(a, method):
@@ -98,7 +94,7 @@ def test_a_chebyshev_basis_of_2048_rows():
 def test_smooth_columns(method, form, dtype, m, n):
     names, a = smooth_matrices(m, n, dtype)
     for q in alone_and_together(partial(FORMS[form], method=method), a):
-        assert_orthogonal(names, q)
+        assert_below(names, orthogonality_errors(q), LIMIT)
 
 
 @pytest.mark.parametrize(
@@ -115,7 +111,8 @@ def test_smooth_columns(method, form, dtype, m, n):
 )
 def test_smooth_columns_in_pure_jax(form, dtype, m, n):
     names, a = smooth_matrices(m, n, dtype)
-    assert_orthogonal(names, purely(partial(FORMS[form], method="auto"), a, jit=optimised))
+    q = purely(partial(FORMS[form], method="auto"), a, jit=optimised)
+    assert_below(names, orthogonality_errors(q), LIMIT)
 
 
 @pytest.mark.parametrize(
