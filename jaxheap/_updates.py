@@ -282,8 +282,9 @@ def _as_triangle_and_rows(r: ArrayLike, rows: ArrayLike) -> tuple[Array, Array]:
 def r_update(r: ArrayLike, rows: ArrayLike, *, method: str = "auto") -> Array:
     """The R of a triangle stacked on further rows, in O(n²) work for each row.
 
-    The derivatives cost as little. r may be singular or zero: a loss that depends only on RᴴR
-    gets its exact gradient through any chain of updates.
+    The derivatives cost as little. r may be singular, ill conditioned or zero: a loss that depends
+    only on RᴴR gets its gradient through any chain of updates, and so does any other loss once R
+    has full rank.
 
     Args:
         r: Shape (..., m, n), usually square. Its diagonal may have any signs or phases, and entries
@@ -315,8 +316,9 @@ def r_downdate(r: ArrayLike, rows: ArrayLike, *, method: str = "auto") -> Array:
     The arguments and errors are those of `r_update`, but r must not be wide.
 
     Returns:
-        R of shape (..., n, n), with RᴴR = rᴴr − rowsᴴrows and a real diagonal > 0. It is all NaN
-        if that difference is not positive definite.
+        R of shape (..., n, n), with RᴴR = rᴴr − rowsᴴrows and a real diagonal ≥ 0. That difference
+        may be singular; a pivot that should be zero can then be about √ε times its column of r.
+        R is all NaN if the difference is not positive semidefinite to rounding.
 
     Example:
         >>> print(jh.r_downdate(5 * jnp.eye(2), jnp.array([4.0, 0.0])).round(3))
@@ -326,7 +328,7 @@ def r_downdate(r: ArrayLike, rows: ArrayLike, *, method: str = "auto") -> Array:
     r, rows = _as_triangle_and_rows(r, rows)
     if r.shape[-2] < r.shape[-1]:
         raise ValueError(
-            "r must have shape (..., m, n) with m ≥ n, for rᴴr to be positive definite; "
+            "r must have shape (..., m, n) with m ≥ n; pad a wide r with rows of zeros; "
             f"got {r.shape}"
         )
     return _run_on_triangle(r, rows, resolve_method(method), True)

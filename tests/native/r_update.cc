@@ -44,8 +44,8 @@ void CheckRUpdate(int64_t count, int64_t n, int64_t k, bool downdate) {
     for (int64_t i = 0; i < n; ++i) r(b, i, n / 2) = 0, r_dot(b, i, n / 2) = 1;
     for (int64_t i = 0; i < k && (b + n) % 4 < 2; ++i) rows(b, i, n / 2) = 0;
   }
-  Batch<E> result{count, n, n}, rotations{count, n, 2 * k + 1};
-  Batch<int32_t> loose{count, 1, n}, skip = loose;
+  Batch<E> result{count, n, n}, stages{count, n, StageLength(k)}, start = result;
+  Batch<int32_t> loose{count, 1, n + 1}, skip = loose;
   Run(RUpdateProblem<Native<E>>{.batch = count,
                                 .n = n,
                                 .k = k,
@@ -53,7 +53,8 @@ void CheckRUpdate(int64_t count, int64_t n, int64_t k, bool downdate) {
                                 .r = r.data(),
                                 .rows = rows.data(),
                                 .result = result.data(),
-                                .rotations = rotations.data()},
+                                .stages = stages.data(),
+                                .start = downdate ? start.data() : nullptr},
       threads.pool);
   Check(IsPositiveTriangle(result), "the result is a positive triangle");
   Check(GramError<E>({{1, &r, &r}, {sign, &rows, &rows}, {-1, &result, &result}}) < tolerance,
@@ -85,6 +86,7 @@ void CheckRUpdate(int64_t count, int64_t n, int64_t k, bool downdate) {
   Run(DependentColumnsProblem<Native<E>>{.batch = count,
                                          .n = n,
                                          .tolerance = 1e-4,
+                                         .margin = 1,
                                          .onwards = true,
                                          .r = r.data(),
                                          .flags = loose.data()},
@@ -92,12 +94,14 @@ void CheckRUpdate(int64_t count, int64_t n, int64_t k, bool downdate) {
   Run(DependentColumnsProblem<Native<E>>{.batch = count,
                                          .n = n,
                                          .tolerance = 1e-5,
+                                         .margin = 1,
                                          .onwards = false,
                                          .r = result.data(),
                                          .flags = skip.data()},
       threads.pool);
   bool flagged = true;
   ForEach(loose, [&](auto b, auto, auto j) {
+    if (j == n) return void(flagged &= (loose(b, 0, n) > 0) == (!downdate && b % 2 == 0));
     flagged &= loose(b, 0, j) == (!downdate && b % 2 == 0 && j >= n / 2);
     flagged &= skip(b, 0, j) == (result(b, j, j) == E(0));
   });
@@ -109,10 +113,11 @@ void CheckRUpdate(int64_t count, int64_t n, int64_t k, bool downdate) {
                                            .downdate = downdate,
                                            .r = r.data(),
                                            .rows = rows.data(),
-                                           .result = result.data(),
-                                           .rotations = rotations.data(),
                                            .loose = loose.data(),
-                                           .skip = skip.data()};
+                                           .skip = skip.data(),
+                                           .result = result.data(),
+                                           .stages = stages.data(),
+                                           .start = downdate ? start.data() : r.data()};
   auto pull = push;
   Batch<E> dot{count, n, n}, bar = Random<E>(count, n, n), r_bar = dot, rows_bar{count, k, n};
   push.r_dot = r_dot.data(), push.rows_dot = rows_dot.data(), push.result_dot = dot.data();
@@ -127,10 +132,47 @@ void CheckRUpdate(int64_t count, int64_t n, int64_t k, bool downdate) {
         "the pullback is the transpose");
 }
 
+// In turn: a pivot that the row takes away, a zero pivot in a row that is not zero, and a row that
+// is too long.
+template <class E>
+void CheckSemidefiniteDowndate(int64_t count, int64_t n) {
+  Describe<E>("semidefinite downdate", {count, n});
+  const Threads threads(3);
+  Batch<E> r = Triangle<E>(count, n, n), rows{count, 1, n};
+  for (int64_t b = 0; b < count; ++b) {
+    if (b % 3 == 1) r(b, n / 2, n / 2) = 0;
+    const E factor = b % 3 == 0 ? 1 : b % 3 == 1 ? 0.5 : 2;
+    for (int64_t j = 0; j < n; ++j) rows(b, 0, j) = factor * r(b, n / 2, j);
+  }
+  Batch<E> result{count, n, n}, stages{count, n, StageLength(1)}, start = result;
+  Run(RUpdateProblem<Native<E>>{.batch = count,
+                                .n = n,
+                                .k = 1,
+                                .downdate = true,
+                                .r = r.data(),
+                                .rows = rows.data(),
+                                .result = result.data(),
+                                .stages = stages.data(),
+                                .start = start.data()},
+      threads.pool);
+  bool refused = true;
+  ForEach(result, [&](auto b, auto i, auto j) {
+    if (b % 3 != 2) return;
+    refused &= result(b, i, j) != result(b, i, j);
+    result(b, i, j) = r(b, i, j) = rows(b, 0, j) = 0;
+  });
+  Check(refused, "an indefinite result is NaN");
+  Check(IsPositiveTriangle(result), "the result is a positive triangle");
+  Check(GramError<E>({{1, &r, &r}, {-1, &rows, &rows}, {-1, &result, &result}}) <
+            100 * n * kEpsilon<E>,
+        "the Gram matrices add up");
+}
+
 template <class E>
 void CheckRUpdates() {
   for (const int64_t count : {1, 19}) {
     for (const int64_t n : {1, 2, 7, 16, 35}) {
+      CheckSemidefiniteDowndate<E>(count, n);
       for (const int64_t k : {1, 5}) {
         CheckRUpdate<E>(count, n, k, false);
         CheckRUpdate<E>(count, n, k, true);

@@ -95,8 +95,8 @@ def test_no_sum_overflows_on_the_way_to_a_finite_triangle():
 
 
 @pytest.mark.parametrize("method", cases([(x,) for x in METHODS]))
-def test_downdate_is_nan_unless_positive_definite(method):
-    rows = np.array([[[2.0, 0]], [[0, 1]], [[0.8, 0.8]], [[0.6, 0]], [[0, 0]]])
+def test_downdate_is_nan_unless_semidefinite(method):
+    rows = np.array([[[2.0, 0]], [[0, 1 + 1e-8]], [[0.8, 0.8]], [[0.6, 0]], [[1e-30, 0]]])
     r = np.array([np.eye(2)] * 4 + [np.diag([0.0, 1])])
     result = np.asarray(jh.r_downdate(r, rows, method=method))
     assert np.isnan(result[[0, 1, 2, 4]]).all()

@@ -13,7 +13,7 @@ from ..qr.factor import qr
 from ..qr.plan import Plan
 from . import r_update_derivative as derivative
 from . import r_update_stages as stages
-from .condition import loose_columns, skipped_columns
+from .condition import Condition, loose_columns, skipped_columns
 
 
 def r_update(r: Array, rows: Array, method: str) -> Array:
@@ -38,7 +38,8 @@ def r_downdate(r: Array, rows: Array, method: str) -> Array:
 
 
 def upper(r: Array, method: str) -> Array:
-    """triu(R), with a derivative that keeps what a singular R's tangent has below the diagonal."""
+    """triu(R), with a derivative that keeps what a singular R's tangent has below the diagonal,
+    and passes on the whole cotangent of an ill-conditioned R."""
     return _Upper(method)(r)[0]
 
 
@@ -51,15 +52,20 @@ class _Upper(Operation):
 
     def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
         (r,), k = operands, min(operands[0].shape)
-        return jnp.pad(loose_columns(r[:k, :k], self.method) != 0, ((0, 0), (0, r.shape[1] - k)))
+        loose, level = Condition.of(loose_columns(r[:k, :k], self.method))
+        return jnp.pad(loose, (0, r.shape[1] - k))[None], level > 0
 
     def pushforward(self, residuals: Any, tangents: Any) -> Sparse:
-        return [jnp.where(residuals, tangents[0], jnp.triu(tangents[0]))]
+        return [jnp.where(residuals[0], tangents[0], jnp.triu(tangents[0]))]
+
+    def pullback(self, residuals: Any, cotangents: Any, wanted: Sequence[bool]) -> Sparse:
+        (loose, ill_conditioned), (bar,) = residuals, cotangents
+        return [jnp.where(loose | ill_conditioned, bar, jnp.triu(bar))]
 
 
 @dataclass(frozen=True)
 class _RUpdate(Operation):
-    """The triangle alone. Its derivative needs the rotations as well."""
+    """The triangle alone. Its derivative needs the stages as well."""
 
     method: str
     downdate: bool
@@ -73,7 +79,7 @@ class _RUpdate(Operation):
 
 @dataclass(frozen=True)
 class _Recorded(Operation):
-    """The triangle and the rotations. Only the rules read those, as constants."""
+    """The triangle; and for the rules, as constants, its stages and where a downdate started."""
 
     method: str
     downdate: bool
@@ -82,12 +88,9 @@ class _Recorded(Operation):
         return stages.update(*operands, method=self.method, downdate=self.downdate, record=True)
 
     def residuals(self, operands: Arrays, outputs: Arrays) -> Any:
-        (r, rows), (result, rotations) = operands, outputs
-        if self.downdate:  # Both triangles have full rank, or the result is NaN.
-            loose = skip = jnp.zeros_like(r[:1], jnp.int32)
-        else:
-            loose, skip = loose_columns(r, self.method), skipped_columns(result, self.method)
-        return derivative.Record(r, rows, result, rotations, loose, skip)
+        r, rows = operands
+        loose, skip = loose_columns(r, self.method), skipped_columns(outputs[0], self.method)
+        return derivative.Record(r, rows, loose, skip, *outputs)
 
     def pushforward(self, residuals: Any, tangents: Sparse) -> Sparse:
         r_dot, rows_dot = (
@@ -95,13 +98,13 @@ class _Recorded(Operation):
             for x, tangent in zip(residuals[:2], tangents, strict=True)
         )
         (dot,) = derivative.pushforward(
-            *residuals, r_dot, rows_dot, method=self.method, downdate=self.downdate
+            *residuals.arrays(), r_dot, rows_dot, method=self.method, downdate=self.downdate
         )
-        return dot, jnp.zeros_like(residuals.rotations)
+        return dot, *map(jnp.zeros_like, residuals.arrays()[5:])
 
     def pullback(self, residuals: Any, cotangents: Sparse, wanted: Sequence[bool]) -> Sparse:
         if cotangents[0] is None:
             return None, None
         return derivative.pullback(
-            *residuals, cotangents[0], method=self.method, downdate=self.downdate
+            *residuals.arrays(), cotangents[0], method=self.method, downdate=self.downdate
         )

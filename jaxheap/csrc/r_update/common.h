@@ -3,7 +3,7 @@
 //
 // To take the rows out, each rotation is solved for the row of R that it started from. That is the
 // mixed form of a hyperbolic rotation, which Bojanczyk, Brent, van Dooren and de Hoog (1987) show
-// to be stable.
+// to be stable. A matrix for which that fails goes to semidefinite.h.
 //
 // Several rows are added faster without square roots, as in givens/fast_stages.h: they are stored
 // with weights, and each generator is divided by its pivot. A matrix for which that leaves the safe
@@ -13,9 +13,8 @@
 #include <algorithm>
 
 #include "givens/fast_generate.h"
-#include "givens/hyperbolic.h"
-#include "layout/rows.h"
-#include "r_update/problem.h"
+#include "r_update/semidefinite.h"
+#include "r_update/stage.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -29,10 +28,11 @@ class RUpdate {
       : p_(problem),
         r_(TakeRows<N>(arena, !kBatched<N> ? 1 : p_.n, p_.n)),
         rows_(TakeRows<N>(arena, p_.k, p_.n)),
-        rotations_(TakeRows<N>(arena, p_.rotations ? p_.n : 0, 2 * p_.k + 1)),
-        weighted_(!p_.downdate && !p_.rotations && p_.k >= kWeightedRows),
+        stages_(TakeRows<N>(arena, p_.stages ? p_.n : 0, StageLength(p_.k))),
+        weighted_(!p_.downdate && !p_.stages && p_.k >= kWeightedRows),
         second_try_(TakeRows<N>(arena, weighted_ && kBatched<N> ? p_.n : 0, p_.n)),
-        stage_(arena.Take<RealPivotRotation<N>>(p_.k)),
+        givens_(arena.Take<IncrementalRotation<N>>(p_.downdate ? 0 : p_.k)),
+        hyperbolic_(arena.Take<HyperbolicRotation<N>>(p_.downdate ? p_.k : 0)),
         steps_(arena.Take<Step<N>>(p_.k)),
         weights_(arena.Take<R>(p_.k)) {}
 
@@ -40,28 +40,35 @@ class RUpdate {
     const Mask<R> failed = Pass(group, weighted_, r_);
     if constexpr (!kBatched<N>) {
       if (failed && weighted_) Pass(group, false, r_);
-      N* result = p_.result + group.first * p_.n * p_.n;
-      if (failed && p_.downdate) std::fill_n(result, p_.n * p_.n, NoAnswer());
     } else {
-      if (Any(failed)) {
-        if (weighted_) Pass(group, false, second_try_);
+      if (Any(failed) && weighted_) {
+        Pass(group, false, second_try_);
         for (int64_t i = 0; i < p_.n; ++i) {
-          for (int64_t j = 0; j < p_.n; ++j) {
-            r_[i][j] = Select(failed, weighted_ ? second_try_[i][j] : NoAnswer(), r_[i][j]);
-          }
+          for (int64_t j = 0; j < p_.n; ++j) r_[i][j] = Select(failed, second_try_[i][j], r_[i][j]);
         }
       }
       StoreGroup(r_, group, p_.result);
     }
-    if (p_.rotations) StoreRows<N>(rotations_, 2 * p_.k + 1, group, p_.rotations);
+    if (p_.stages) StoreRows<N>(stages_, StageLength(p_.k), group, p_.stages);
+    if (p_.start) {
+      const int64_t size = p_.n * p_.n;
+      std::copy_n(p_.r + group.first * size, group.count * size, p_.start + group.first * size);
+    }
+    if (p_.downdate && Any(failed)) Repair(group, failed);
   }
 
  private:
-  static JAXHEAP_INLINE N NoAnswer() {
-    return PartByPart([](R) JAXHEAP_LAMBDA { return NotANumber<R>(); }, N());
+  void Repair(Group group, Mask<R> failed) const {
+    if constexpr (!kBatched<N>) {
+      DowndateSemidefinite(p_, group.first);
+    } else {
+      for (int64_t lane = 0; lane < group.count; ++lane) {
+        if (failed[lane]) DowndateSemidefinite(p_, group.first + lane);
+      }
+    }
   }
 
-  // All the stages. Returns where weights were unsafe, or a downdate has no answer.
+  // All the stages. Returns where weights were unsafe, or a downdate is not positive definite.
   JAXHEAP_NOINLINE Mask<R> Pass(Group group, bool weighted, Matrix<Packet> r) {
     const int64_t n = p_.n, start = group.first * n * n;
     LoadRows<N>(p_.rows, group, n, rows_);
@@ -74,8 +81,10 @@ class RUpdate {
         LoadRow(p_.r + start + j * n, j, n, row);
         if (weighted) ClearBefore<N>(j, row, PacketAt<N>(j));
       }
-      const R pivot = Rephase(j, row);
-      const R norm = weighted ? WeightedStage(j, pivot, row) : RunStage(j, pivot, row);
+      const R pivot = RephasePivot<N>(j, row, r_.width, p_.stages ? stages_[j] : nullptr);
+      const R norm = weighted      ? WeightedStage(j, pivot, row)
+                     : p_.downdate ? RunStage(j, pivot, row, hyperbolic_)
+                                   : RunStage(j, pivot, row, givens_);
       SetEntry(row, j, FromReal<N>(norm));
       if (weighted || p_.downdate) failed = failed | (norm != norm);
       if constexpr (!kBatched<N>) {
@@ -88,37 +97,22 @@ class RUpdate {
     return failed;
   }
 
-  // Takes the pivot's phase out of its row, and returns its size.
-  JAXHEAP_INLINE R Rephase(int64_t j, Packet* row) const {
-    N pivot = GetEntry<N>(row, j), phase = One<N>();
-    if (Any(Magnitude(Minus(pivot, FromReal<N>(Abs(Re(pivot))))) != R())) {
-      phase = Phase(pivot);
-      pivot = Mul(Conj(phase), pivot);
-      ScaleRow(Conj(phase), row, PacketAt<N>(j + 1), r_.width);
-    }
-    if (p_.rotations) SetEntry(rotations_[j], 0, phase);
-    return Re(pivot);
-  }
-
   // Returns the new diagonal entry.
-  JAXHEAP_INLINE R RunStage(int64_t j, R norm, Packet* row) const {
-    // Copies, which the stores to the rows cannot be taken to change.
-    const Matrix<Packet> rows = rows_;
-    RealPivotRotation<N>* const stage = stage_;
-    const bool downdate = p_.downdate;
-    R norm2 = norm * norm;
+  template <class Rotation>
+  JAXHEAP_INLINE R RunStage(int64_t j, R norm, Packet* row, Rotation* stage) const {
+    const Matrix<Packet> rows = rows_;  // A copy, which the stores cannot be taken to change.
+    [[maybe_unused]] R norm2 = norm * norm;
     for (int64_t i = 0; i < rows.rows; ++i) {
-      N q = GetEntry<N>(rows[i], j);
-      stage[i] = downdate ? GenerateDowndate(norm, q) : GenerateRotation(norm, q, norm2, norm);
+      if constexpr (std::is_same_v<Rotation, HyperbolicRotation<N>>) {
+        stage[i] = GenerateHyperbolic(norm, GetEntry<N>(rows[i], j));
+      } else {
+        stage[i] = GenerateIncremental(norm, GetEntry<N>(rows[i], j), norm2);
+      }
     }
-    for (int64_t i = 0; p_.rotations && i < rows.rows; ++i) {
-      SetEntry(rotations_[j], 2 * i + 1, FromReal<N>(stage[i].cosine));
-      SetEntry(rotations_[j], 2 * i + 2, stage[i].sine);
-    }
+    for (int64_t i = 0; p_.stages && i < rows.rows; ++i) RecordRotation(stage[i], stages_[j], i);
     const int64_t first = PacketAt<N>(j + 1);
     for (int64_t i = 0; i < rows.rows; ++i) {
-      downdate ? UnmixRows(stage[i], row + first, rows[i] + first, rows.width - first)
-               : RotateRows(stage[i], row + first, rows[i] + first, rows.width - first);
+      RotateRows(stage[i], row + first, rows[i] + first, rows.width - first);
     }
     return norm;
   }
@@ -140,41 +134,72 @@ class RUpdate {
       lightest = Min(lightest, weights[i] = weight * before * inverse);
     }
     const R square = pivot * pivot, norm2 = Fma(square, gain, square), norm = Sqrt(norm2);
-    const RealOf<Packet> cosine = Splat<RealOf<Packet>>(pivot / norm);
-    constexpr int kWidth = kIsComplex<N> ? 2 : 4;
-    Packet total = Packet();
-    for (int64_t c = PacketAt<N>(j + 1); c < rows.width; c += kWidth) {
-      WithConstant<kWidth>(rows.width - c, [&](auto width) JAXHEAP_LAMBDA {
-        Descend<width()>(steps, cosine, row + c, rows.Packets(c, width()), total);
-      });
-    }
+    // The cosine is 1 + offset if it is large, or else offset. As in givens/incremental.h, it
+    // follows the pivot's rounding.
+    const Mask<R> large = gain < one;
+    const R excess = large ? Fma(norm - pivot, reciprocal, -gain) : norm * reciprocal;
+    const Factor factor{Splat<V>(excess * inverse), Splat<V>(gain) < Splat<V>(1),
+                        Splat<V>(gain) < PowerOfTwo<V, -10>()};
+    const Packet total =
+        Any(factor.slight) ? Sweep<true>(j, factor, row) : Sweep<false>(j, factor, row);
     const Mask<R> unsafe = OutOfRange(square) | OutOfRange(norm2) |
                            (lightest < PowerOfTwo<R, -kLargestExponent<R> / 3>());
     // A heap that has overflowed leaves NaN here.
     return unsafe ? NotANumber<R>() : norm + Abs2(Total<N>(Minus(total, total)));
   }
 
-  // A whole stage on a few packets of each row, with their heaps in registers.
-  template <int kWidth>
-  static JAXHEAP_INLINE void Descend(const Step<N>* steps, RealOf<Packet> cosine, Packet* top,
+  struct Factor {
+    V offset;
+    Mask<V> large;
+    Mask<V> slight;  // Each row adds so little that its sum with the row of R would round one way.
+  };
+
+  // Applies the steps of stage j, and returns the sum of the new row's packets.
+  template <bool kSlight>
+  JAXHEAP_INLINE Packet Sweep(int64_t j, Factor factor, Packet* row) const {
+    const Matrix<Packet> rows = rows_;
+    const Step<N>* const steps = steps_;
+    constexpr int kWidth = kIsComplex<N> ? 2 : 4;
+    Packet total = Packet();
+    for (int64_t c = PacketAt<N>(j + 1); c < rows.width; c += kWidth) {
+      WithConstant<kWidth>(rows.width - c, [&](auto width) JAXHEAP_LAMBDA {
+        Descend<width(), kSlight>(steps, factor, row + c, rows.Packets(c, width()), total);
+      });
+    }
+    return total;
+  }
+
+  // A whole stage on a few packets of each row, with their heaps in registers. With kSlight, what
+  // the heaps gather is also summed apart.
+  template <int kWidth, bool kSlight>
+  static JAXHEAP_INLINE void Descend(const Step<N>* steps, Factor factor, Packet* top,
                                      Matrix<Packet> rows, Packet& total) {
-    Packet heaps[kWidth];
+    Packet heaps[kWidth], gathered[kWidth];
     JAXHEAP_UNROLL
-    for (int c = 0; c < kWidth; ++c) heaps[c] = top[c];
+    for (int c = 0; c < kWidth; ++c) heaps[c] = top[c], gathered[c] = Packet();
     for (int64_t i = 0; i < rows.rows; ++i) {
       Step<Packet> step = steps[i].template Spread<Packet>();
       JAXHEAP_UNROLL
-      for (int c = 0; c < kWidth; ++c) step.Apply(heaps[c], heaps[c], rows[i][c]);
+      for (int c = 0; c < kWidth; ++c) {
+        if (kSlight) gathered[c] = MulAdd(step.gather, rows[i][c], gathered[c]);
+        step.Apply(heaps[c], heaps[c], rows[i][c]);
+      }
     }
     JAXHEAP_UNROLL
-    for (int c = 0; c < kWidth; ++c) total = Plus(total, top[c] = Times(heaps[c], cosine));
+    for (int c = 0; c < kWidth; ++c) {
+      Packet x = MulAdd(factor.offset, heaps[c], Select(factor.large, heaps[c], Packet()));
+      if (kSlight)
+        x = Select(factor.slight, Plus(top[c], MulAdd(factor.offset, heaps[c], gathered[c])), x);
+      total = Plus(total, top[c] = x);
+    }
   }
 
   const RUpdateProblem<E> p_;
-  const Matrix<Packet> r_, rows_, rotations_;
+  const Matrix<Packet> r_, rows_, stages_;
   const bool weighted_;
   const Matrix<Packet> second_try_;
-  RealPivotRotation<N>* const stage_;
+  IncrementalRotation<N>* const givens_;
+  HyperbolicRotation<N>* const hyperbolic_;
   Step<N>* const steps_;
   R* const weights_;
 };

@@ -1,9 +1,7 @@
-// The derivative of r_update, in O(kn²). _ops/update/r_update_kernels.py derives it.
+// The derivative of r_update, in O(kn²). _ops/update/r_update_derivative.py derives it.
 #pragma once
 
-#include "givens/hyperbolic.h"
-#include "layout/rows.h"
-#include "r_update/problem.h"
+#include "r_update/stage.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -16,36 +14,41 @@ class RUpdateDerivative {
 
   RUpdateDerivative(Arena& arena, const RUpdateDerivativeProblem<E>& problem)
       : p_(problem), n_(p_.n), width_(WidthOf<N>(n_)) {
-    for (auto* square : {&r_, &result_, &a_}) *square = TakeRows<N>(arena, n_, n_);
+    for (auto* square : {&start_, &result_, &a_}) *square = TakeRows<N>(arena, n_, n_);
     for (auto* panel : {&rows_, &b_}) *panel = TakeRows<N>(arena, p_.k, n_);
-    rotations_ = TakeRows<N>(arena, n_, 2 * p_.k + 1);
-    loose_ = arena.Take<V>(width_), skip_ = arena.Take<V>(width_);
+    contraction_ = TakeRows<N>(arena, p_.downdate ? n_ : 0, n_);
+    stages_ = TakeRows<N>(arena, n_, StageLength(p_.k));
+    for (V** row : {&loose_, &skip_, &sizes_}) *row = arena.Take<V>(WidthOf<N>(n_ + 1));
   }
 
   void Run(Group group, const Pool&) {
+    if (p_.result_dot || p_.downdate) LoadRows<N>(p_.start, group, n_, start_, 0);
     LoadRows<N>(p_.result, group, n_, result_, 0);
-    LoadRows<N>(p_.rotations, group, 2 * p_.k + 1, rotations_);
-    LoadFlags(p_.loose, group, reinterpret_cast<R*>(loose_), n_);
-    LoadFlags(p_.skip, group, reinterpret_cast<R*>(skip_), n_);
-    for (plain_ = 0; plain_ < n_ && !Any(Loose(plain_)) && !Any(Skipped(plain_));) ++plain_;
+    LoadRows<N>(p_.stages, group, StageLength(p_.k), stages_);
+    LoadFlags(p_.loose, group, reinterpret_cast<R*>(loose_), n_ + 1);
+    LoadFlags(p_.skip, group, reinterpret_cast<R*>(skip_), n_ + 1);
+    shifted_ = Mask<R>();
+    if (p_.downdate) FindContraction(group);
+    plain_ = 0;
+    while (plain_ < n_ && !Any(shifted_) && !Any(Loose(plain_)) && !Any(Skipped(plain_))) ++plain_;
     p_.result_dot ? Push(group) : Pull(group);
   }
 
  private:
   void Push(Group group) {
-    LoadRows<N>(p_.r, group, n_, r_, 0);
     LoadRows<N>(p_.rows, group, n_, rows_);
     LoadRows<N>(p_.r_dot, group, n_, a_, plain_ < n_ ? n_ : 0);
     LoadRows<N>(p_.rows_dot, group, n_, b_);
-    KeepLooseEntries();
+    KeepBelowDiagonal([](auto loose, auto) JAXHEAP_LAMBDA { return loose != 0; });
+    if (Any(shifted_)) Contract<true>();
     for (int64_t j = 0; j < n_; ++j) {
-      RunStage(j, r_[j], rows_, PacketAt<N>(j));
+      RunStage(j, start_[j], rows_, PacketAt<N>(j));
       RunStage(j, a_[j], b_, PacketAt<N>(Min(j, plain_)));
       for (int64_t i = 0; i < p_.k; ++i) SetEntry(rows_[i], j, N());
-      Correct(j, rows_, b_, !Skipped(j));
+      Correct(j, rows_, b_, !Skipped(j), p_.downdate);
     }
     for (int64_t j = 0; j < n_; ++j) {
-      Correct(j, Below(result_, j), Below(a_, j), Loose(j) & !Skipped(j));
+      Correct(j, Below(result_, j), Below(a_, j), (Loose(j) | shifted_) & !Skipped(j));
       if constexpr (kIsComplex<N>) {
         N entry = GetEntry<N>(a_[j], j);
         N dphase = Select(Skipped(j), N(), N{R(), -entry.im / Pivot(j)});
@@ -57,47 +60,55 @@ class RUpdateDerivative {
   }
 
   void Pull(Group group) {
-    if (p_.downdate) LoadRows<N>(p_.r, group, n_, r_, 0);
-    LoadRows<N>(p_.result_bar, group, n_, a_);
+    const R before = GetEntry<R>(loose_, n_), after = GetEntry<R>(skip_, n_);  // the levels
+    ill_conditioned_ = after > R();
+    if (Any(before > R()) || Any(ill_conditioned_)) plain_ = 0;
+    LoadRows<N>(p_.result_bar, group, n_, a_, plain_ < n_ ? n_ : 0);
+    KeepBelowDiagonal([&](auto loose, auto entry) JAXHEAP_LAMBDA {
+      return (Splat<decltype(loose)>(after) > 0) & (Abs2(Minus(entry, entry)) == 0);
+    });
+    if (Any(ill_conditioned_)) MeasureColumns();
     Conjugate(a_);
     rows_.Clear();
     b_.Clear();
+    const Mask<R> complete = (before > after) | shifted_;
     for (int64_t j = n_ - 1; j >= 0; --j) {
-      if constexpr (kIsComplex<N>) {
-        N entry = GetEntry<N>(a_[j], j);
-        SetEntry(a_[j], j, FromReal<N>(entry.re));
-        const R dphase = DotRows<N>(a_[j], result_[j], PacketAt<N>(j), width_).im / Pivot(j);
-        SetEntry(a_[j], j, Select(Skipped(j), entry, N{entry.re, dphase}));
-      }
-      CorrectAdjoint(j, Below(result_, j), Below(a_, j), Loose(j) & !Skipped(j));
+      if constexpr (kIsComplex<N>) PhaseAdjoint(j);
+      CorrectAdjoint(j, Below(result_, j), Below(a_, j), (Loose(j) | complete) & !Skipped(j));
     }
     for (int64_t j = n_ - 1; j >= 0; --j) {
-      CorrectAdjoint(j, rows_, b_, !Skipped(j));
+      CorrectAdjoint(j, rows_, b_, !Skipped(j), p_.downdate);
       const int64_t first = PacketAt<N>(j), from = PacketAt<N>(Min(j, plain_));
       // The rows as the stage found them, by orthogonal steps from whichever triangle is larger.
-      Packet* heap = p_.downdate ? r_[j] : result_[j];
+      Packet* heap = p_.downdate ? start_[j] : result_[j];
       if (p_.downdate) Rephase(Conj(PhaseOf(j)), heap, first);
       for (int64_t step = 0; step < p_.k; ++step) {
         const int64_t back = p_.k - 1 - step, i = p_.downdate ? step : back;
-        Rotate(Way::kUndo, RotationAt(j, i), heap, rows_[i], first);
-        // A hyperbolic rotation is its own adjoint.
-        Rotate(p_.downdate ? Way::kUnmix : Way::kUndo, RotationAt(j, back), a_[j], b_[back], from);
+        const auto rotation = RecordedRotation<IncrementalRotation, N>(stages_[j], i);
+        RotateRows(RealPivotRotation<N>{rotation.cosine, rotation.sine}.Adjoint(), heap + first,
+                   rows_[i] + first, width_ - first);
+        Rotate<true>(j, back, a_[j], b_[back], from);
       }
       Rephase(PhaseOf(j), a_[j], from);
     }
-    KeepLooseEntries();
+    if (Any(shifted_)) Contract<false>();
+    KeepBelowDiagonal([&](auto loose, auto) JAXHEAP_LAMBDA {
+      return (loose != 0) | (Splat<decltype(loose)>(before) > 0);
+    });
     Conjugate(a_);
     Conjugate(b_);
     StoreRows<N>(a_, n_, group, p_.r_bar, plain_ < n_ ? n_ : 0);
     StoreRows<N>(b_, n_, group, p_.rows_bar);
   }
 
-  enum class Way { kRotate, kUndo, kUnmix };
-  JAXHEAP_NOINLINE void Rotate(Way way, const RealPivotRotation<N>& rotation, Packet* x, Packet* y,
-                               int64_t first) const {
-    if (way == Way::kUnmix) return UnmixRows(rotation, x + first, y + first, width_ - first);
-    RotateRows(way == Way::kUndo ? rotation.Adjoint() : rotation, x + first, y + first,
-               width_ - first);
+  // Rotation i of stage j.
+  template <bool kAdjoint>
+  JAXHEAP_INLINE void Rotate(int64_t j, int64_t i, Packet* x, Packet* y, int64_t first) const {
+    const auto apply = [&](auto rotation) JAXHEAP_LAMBDA {
+      RotateRows(kAdjoint ? rotation.Adjoint() : rotation, x + first, y + first, width_ - first);
+    };
+    p_.downdate ? apply(RecordedRotation<HyperbolicRotation, N>(stages_[j], i))
+                : apply(RecordedRotation<IncrementalRotation, N>(stages_[j], i));
   }
 
   JAXHEAP_INLINE void Rephase(N phase, Packet* row, int64_t first) const {
@@ -107,41 +118,112 @@ class RUpdateDerivative {
   JAXHEAP_NOINLINE void RunStage(int64_t j, Packet* row, Matrix<Packet> others,
                                  int64_t first) const {
     Rephase(Conj(PhaseOf(j)), row, first);
-    for (int64_t i = 0; i < p_.k; ++i) {
-      Rotate(p_.downdate ? Way::kUnmix : Way::kRotate, RotationAt(j, i), row, others[i], first);
-    }
+    for (int64_t i = 0; i < p_.k; ++i) Rotate<false>(j, i, row, others[i], first);
   }
 
   // Rotates row j against each of the `others`, just enough to clear column j of their tangents.
   JAXHEAP_NOINLINE void Correct(int64_t j, Matrix<Packet> others, Matrix<Packet> tangents,
-                                Mask<R> active) const {
+                                Mask<R> active, bool hyperbolic = false) const {
     for (int64_t i = 0; Any(active) && i < others.rows; ++i) {
       N entry = GetEntry<N>(tangents[i], j), angle = Select(active, Over(entry, Pivot(j)), N());
       AddRow(Negative(angle), result_[j], tangents[i], PacketAt<N>(j), width_);
-      AddRow(Signed(Conj(angle)), others[i], a_[j], PacketAt<N>(j), width_);
+      AddRow(Signed(Conj(angle), hyperbolic), others[i], a_[j], PacketAt<N>(j), width_);
       SetEntry(tangents[i], j, Select(active, N(), entry));
     }
   }
 
   JAXHEAP_NOINLINE void CorrectAdjoint(int64_t j, Matrix<Packet> others, Matrix<Packet> tangents,
-                                       Mask<R> active) const {
+                                       Mask<R> active, bool hyperbolic = false) const {
     for (int64_t i = 0; Any(active) && i < others.rows; ++i) {
-      N entry = GetEntry<N>(tangents[i], j);
+      const N entry = GetEntry<N>(tangents[i], j);
       SetEntry(tangents[i], j, N());
-      N angle = Minus(Signed(DotRows<N>(a_[j], others[i], PacketAt<N>(j), width_)),
-                      DotRows<N>(result_[j], tangents[i], PacketAt<N>(j), width_));
-      SetEntry(tangents[i], j, Select(active, Over(angle, Pivot(j)), entry));
+      const N rest = Minus(Signed(DotRows<N>(a_[j], others[i], PacketAt<N>(j), width_), hyperbolic),
+                           DotRows<N>(result_[j], tangents[i], PacketAt<N>(j), width_));
+      const Mask<R> noise = IsNoise(j, entry, rest, others[i], tangents[i]);
+      SetEntry(tangents[i], j, Select(active & !noise, Over(rest, Pivot(j)), entry));
     }
   }
 
-  JAXHEAP_NOINLINE void KeepLooseEntries() const {
+  JAXHEAP_INLINE void PhaseAdjoint(int64_t j) const {
+    const N entry = GetEntry<N>(a_[j], j);
+    SetEntry(a_[j], j, N());
+    const R rest = DotRows<N>(a_[j], result_[j], PacketAt<N>(j), width_).im;
+    // The rows of W are still zero.
+    const Mask<R> noise = IsNoise(j, entry.im, rest, rows_[0], b_[0]);
+    SetEntry(a_[j], j, N{entry.re, Skipped(j) | noise ? entry.im : rest / Pivot(j)});
+  }
+
+  // Whether the result is ill conditioned, and `entry` agrees with rest / pivot to rounding.
+  template <class Number>
+  JAXHEAP_INLINE Mask<R> IsNoise(int64_t j, Number entry, Number rest, const Packet* other,
+                                 const Packet* tangent) const {
+    if (!Any(ill_conditioned_)) return Mask<R>();
+    V scale = V();
+    for (int64_t c = PacketAt<N>(j); c < width_; ++c) {
+      const V own = Magnitude(result_[j][c]);
+      scale += Fma(sizes_[c], own + Magnitude(other[c]), own * Magnitude(tangent[c]));
+    }
+    constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
+    const R total = Total<R>(scale), growth = total / largest_ / Pivot(j);
+    const R tolerance =
+        Min(Max(8 * kEpsilon * growth, Splat<R>(32 * kEpsilon)), Splat<R>(ChainError<T>()));
+    const R residual = Magnitude(Minus(rest, Times(entry, Pivot(j))));
+    return ill_conditioned_ & (residual <= tolerance * total);
+  }
+
+  void MeasureColumns() {
+    for (int64_t c = 0; c < width_; ++c) sizes_[c] = V();
+    for (int64_t i = 0; i < n_; ++i) {
+      for (int64_t c = 0; c < width_; ++c) sizes_[c] = Max(sizes_[c], Magnitude(a_[i][c]));
+    }
+    largest_ = R();
+    for (int64_t j = 0; j < n_; ++j) largest_ = Max(largest_, GetEntry<R>(sizes_, j));
+  }
+
+  // Clears the entries of `a_` below its diagonal, but for those with keep(loose flag, entry).
+  template <class Keep>
+  JAXHEAP_NOINLINE void KeepBelowDiagonal(const Keep& keep) const {
     for (int64_t i = 1; plain_ < n_ && i < n_; ++i) {
       const int64_t whole = PacketAt<N>(i);
       for (int64_t c = 0; c < whole; ++c) {
-        a_[i][c] = Select(loose_[c] != V(), a_[i][c], Packet());
+        a_[i][c] = Select(keep(loose_[c], a_[i][c]), a_[i][c], Packet());
       }
       for (int64_t j = whole * kColumnsPerPacket<N>; j < i; ++j) {
-        SetEntry(a_[i], j, Select(Loose(j), GetEntry<N>(a_[i], j), N()));
+        const N entry = GetEntry<N>(a_[i], j);
+        SetEntry(a_[i], j, Select(keep(GetEntry<R>(loose_, j), entry), entry, N()));
+      }
+    }
+  }
+
+  // Whether the downdate was shifted, and then the triangle C with R = C·start.
+  JAXHEAP_NOINLINE void FindContraction(Group group) {
+    LoadRows<N>(p_.r, group, n_, contraction_, 0);
+    for (int64_t j = 0; j < n_; ++j) {
+      const N change = Minus(GetEntry<N>(start_[j], j), GetEntry<N>(contraction_[j], j));
+      shifted_ = shifted_ | (Magnitude(change) != R());
+    }
+    for (int64_t i = 0; Any(shifted_) && i < n_; ++i) {
+      for (int64_t j = i; j < n_; ++j) {
+        const R pivot = Re(GetEntry<N>(start_[j], j));
+        const N entry = Select(pivot == R(), N(), Over(GetEntry<N>(contraction_[i], j), pivot));
+        const N factor = Select(shifted_, entry, i == j ? One<N>() : N());
+        AddRow(Negative(factor), start_[j], contraction_[i], PacketAt<N>(j), width_);
+        SetEntry(contraction_[i], j, factor);
+      }
+    }
+  }
+
+  // Multiplies `a_` by C or Cᴴ, in the order that leaves the rows that are still needed.
+  template <bool kAdjoint>
+  JAXHEAP_NOINLINE void Contract() const {
+    const auto entry = [&](int64_t i, int64_t j) JAXHEAP_LAMBDA {
+      return kAdjoint ? Conj(GetEntry<N>(contraction_[j], i)) : GetEntry<N>(contraction_[i], j);
+    };
+    for (int64_t step = 0; step < n_; ++step) {
+      const int64_t i = kAdjoint ? n_ - 1 - step : step;
+      ScaleRow(entry(i, i), a_[i], 0, width_);
+      for (int64_t j = kAdjoint ? 0 : i + 1; j < (kAdjoint ? i : n_); ++j) {
+        AddRow(entry(i, j), a_[j], a_[i], 0, width_);
       }
     }
   }
@@ -149,20 +231,20 @@ class RUpdateDerivative {
   Matrix<Packet> Below(Matrix<Packet> matrix, int64_t j) const {
     return matrix.Rows(j + 1, n_ - j - 1);
   }
-  JAXHEAP_INLINE N Signed(N x) const { return p_.downdate ? Negative(x) : x; }
+  static JAXHEAP_INLINE N Signed(N x, bool negate) { return negate ? Negative(x) : x; }
   JAXHEAP_INLINE Mask<R> Loose(int64_t j) const { return GetEntry<R>(loose_, j) != R(); }
   JAXHEAP_INLINE Mask<R> Skipped(int64_t j) const { return GetEntry<R>(skip_, j) != R(); }
   JAXHEAP_INLINE R Pivot(int64_t j) const { return Re(GetEntry<N>(result_[j], j)); }
-  JAXHEAP_INLINE N PhaseOf(int64_t j) const { return GetEntry<N>(rotations_[j], 0); }
-  JAXHEAP_INLINE RealPivotRotation<N> RotationAt(int64_t j, int64_t i) const {
-    return {Re(GetEntry<N>(rotations_[j], 2 * i + 1)), GetEntry<N>(rotations_[j], 2 * i + 2)};
-  }
+  JAXHEAP_INLINE N PhaseOf(int64_t j) const { return GetEntry<N>(stages_[j], 0); }
 
   const RUpdateDerivativeProblem<E> p_;
   const int64_t n_, width_;
   int64_t plain_ = 0;  // the leading columns in which no tangent leaves the triangle
-  Matrix<Packet> r_, rows_, result_, rotations_, a_, b_;
-  V *loose_, *skip_;  // rows of flags
+  Mask<R> shifted_ = Mask<R>(), ill_conditioned_ = Mask<R>();
+  Matrix<Packet> start_, contraction_, rows_, result_, stages_, a_, b_;
+  V *loose_, *skip_;  // rows of flags, each followed by a level
+  V* sizes_;          // of the cotangent's columns
+  R largest_ = R();   // of those
 };
 
 }  // namespace jaxheap::JAXHEAP_ISA

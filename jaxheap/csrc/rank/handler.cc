@@ -18,16 +18,17 @@ JAXHEAP_HANDLER(rank_deficient) {
                                    .result = call.IntegerOutput(0, 1)});
 }
 
-// r -> flags
+// r -> flags and level
 JAXHEAP_HANDLER(dependent_columns) {
   call.RequireCounts(1, 1);
   const int64_t n = call.Columns(0);
   call.Run(DependentColumnsProblem<E>{.batch = call.Batch(),
                                       .n = n,
                                       .tolerance = call.Number("tolerance"),
+                                      .margin = call.Number("margin"),
                                       .onwards = call.Flag("onwards"),
                                       .r = call.Input(0, n, n),
-                                      .flags = call.IntegerOutput(0, n)});
+                                      .flags = call.IntegerOutput(0, n + 1)});
 }
 
 }  // namespace jaxheap

@@ -13,14 +13,15 @@ struct RankDeficientProblem {
   int32_t* result;  // 1 × 1: one or zero
 };
 
-// Which columns of R seem to lie within `tolerance` of the span of the others before them.
+// Which columns of R seem to lie within `tolerance` of the span of the others before them,
+// times `margin`; and the level of R's condition number.
 template <class E>
 struct DependentColumnsProblem {
   int64_t batch, n;
-  double tolerance;
+  double tolerance, margin;
   bool onwards;    // whether to flag all columns from the first such one
   const E* r;      // n × n
-  int32_t* flags;  // 1 × n: ones and zeros
+  int32_t* flags;  // 1 × (n + 1): ones and zeros, and then the level
 };
 
 }  // namespace jaxheap
