@@ -18,6 +18,7 @@ from jax.lax import stop_gradient
 
 from ..._core.arithmetic import abs2, exponent, largest_exponent, magnitude, normaliser, times
 from ..._core.kernel import Kernel
+from ..._core.matrices import probes
 
 _PROBES = 4
 
@@ -31,13 +32,6 @@ class Condition(NamedTuple):
     @staticmethod
     def of(packed: Array) -> "Condition":
         return Condition(packed[0, :-1] != 0, packed[0, -1])
-
-
-def _probes(n: int) -> Array:
-    """Uniform, with mean 0 and variance 1, as in csrc/rank/."""
-    bits = jnp.arange(1, _PROBES * n + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)
-    bits = (bits ^ bits >> 15) * jnp.uint32(2246822519)
-    return ((bits >> 8).astype(jnp.float32).reshape(n, _PROBES) / 2**24 - 0.5) * 12**0.5
 
 
 def _vanishing(sizes: Array) -> Array:
@@ -61,7 +55,7 @@ def _fallback(r: Array, *, method: str, tolerance: float, margin: float, onwards
     sizes = magnitude(r).max(axis=0)
     r = times(r, jnp.where(_vanishing(sizes), 0, normaliser(sizes))[None])
     energies = abs2(r).sum(axis=0)
-    targets = times(_probes(len(r)).astype(r.dtype), jnp.sqrt(energies)[:, None])
+    targets = times(probes(len(r), _PROBES).astype(r.dtype), jnp.sqrt(energies)[:, None])
 
     def column(sums: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         j, row, own, target = inputs

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "layout/rows.h"
+#include "rank/probes.h"
 #include "rank/problem.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -57,15 +58,6 @@ class ConditionEstimate {
   }
 
  private:
-  static constexpr int kProbes = 4;
-
-  // Uniform, with mean 0 and variance 1.
-  static float Probe(uint32_t index) {
-    uint32_t hash = (index + 1) * 2654435761u;
-    hash = (hash ^ hash >> 15) * 2246822519u;
-    return (static_cast<float>(hash >> 8) / (1 << 24) - 0.5f) * 3.4641016f;
-  }
-
   // Scales the columns to a largest entry of about 1, and sums their squares. A column counts as
   // zero if it is rounding beside the largest, and so small that dividing by it may overflow.
   void Equilibrate() {
