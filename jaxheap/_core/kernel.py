@@ -41,6 +41,7 @@ class Kernel:
         portable: What "auto" runs in place of the fallback, if anything. It gets the operands with
             their batch axes, and the attributes. It must neither merge nor cut axes that may be
             sharded.
+        unsharded: The same for a batch that is on one device, which may branch on all of it.
     """
 
     name: str
@@ -51,6 +52,7 @@ class Kernel:
     by_column: bool = False
     reuses: Callable[..., int | None] = lambda *_, **__: None
     portable: Callable[..., Sequence[Array]] | None = None
+    unsharded: Callable[..., Sequence[Array]] | None = None
 
     def __post_init__(self) -> None:
         # Now, for a program from jax.export or the compilation cache runs without being traced.
@@ -98,9 +100,13 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Array | None], **paramete
     return jax.jvp(run, ({i: operands[i] for i in direction},), (direction,))
 
 
-def _in_jax(*operands: Array, kernel: Kernel, method: str, attributes: Any) -> list[Array]:
-    if method == "auto" and kernel.portable is not None:
-        return list(kernel.portable(*operands, **dict(attributes)))
+def _in_jax(
+    *operands: Array, kernel: Kernel, method: str, attributes: Any, alone: bool
+) -> list[Array]:
+    """`alone` says whether the program runs on one device."""
+    engine = (kernel.unsharded if alone else None) or kernel.portable
+    if method == "auto" and engine is not None:
+        return list(engine(*operands, **dict(attributes)))
     return _fallback(*operands, kernel=kernel, method=method, attributes=attributes)
 
 
@@ -112,7 +118,7 @@ def _in_jax_chunks(*operands: Array, **parameters: Any) -> list[Array]:
 def _lower(call: Lowering, *, method: str, **parameters: Any) -> Any:
     if method == "native":
         raise ValueError("method='native' runs on CPU only; use 'auto', 'analytic' or 'scan'")
-    return call.in_jax(_in_jax, method=method, **parameters)
+    return call.in_jax(_in_jax, method=method, alone=call.on_one_device, **parameters)
 
 
 @functools.cache
@@ -150,8 +156,11 @@ def _runs_natively(call: Lowering, kernel: Kernel, method: str) -> bool:
 
 def _lower_on_cpu(call: Lowering, *, kernel: Kernel, method: str, attributes: Any) -> Any:
     if not _runs_natively(call, kernel, method):
-        function = _in_jax_chunks if method == "auto" and call.on_one_device else _in_jax
-        return call.in_jax(function, kernel=kernel, method=method, attributes=attributes)
+        alone = call.on_one_device
+        function = _in_jax_chunks if method == "auto" and alone else _in_jax
+        return call.in_jax(
+            function, kernel=kernel, method=method, attributes=attributes, alone=alone
+        )
     reused = kernel.reuses(*(shape[-2:] for shape in call.shapes), **dict(attributes))
     aliases = {} if reused is None else {reused: 0}
     return call.custom_call(

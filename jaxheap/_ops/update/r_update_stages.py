@@ -24,7 +24,8 @@ from jax import Array, lax
 from jax.lax import stop_gradient
 from jax.typing import DTypeLike
 
-from ..._core.arithmetic import abs2, magnitude, normaliser, over, phase, times
+from ..._core.arithmetic import abs2, column_lengths, magnitude, normaliser, over, phase, times
+from ..._core.batching import by_vmap
 from ..._core.kernel import Kernel
 from ..._heap.rotations import basic_rotation
 from ..qr.factor import decompose
@@ -185,10 +186,9 @@ def _shifts(dtype: DTypeLike) -> list[float]:
     return shifts
 
 
-def _downdate(r: Array, rows: Array, method: str) -> list[Array]:
+def _downdate(r: Array, rows: Array, method: str, may_shift: bool = True) -> list[Array]:
     r = jnp.triu(r)
-    scales = normaliser(magnitude(r).max(axis=0))
-    lengths = jnp.sqrt(abs2(times(r, scales[None])).sum(axis=0)) / scales
+    lengths = column_lengths(r)
 
     def attempt(start: Array) -> tuple[Array, list[Array]]:
         fits, outputs = _try_downdate(start, rows, lengths)
@@ -203,8 +203,11 @@ def _downdate(r: Array, rows: Array, method: str) -> list[Array]:
     def retry(state: tuple[Array, list[Array]], extra: Array) -> tuple[tuple, None]:
         return lax.cond(state[0], lambda: state, partial(shifted, extra)), None
 
-    extras = jnp.stack([shift**0.5 * lengths for shift in _shifts(r.dtype)])
-    fits, (result, *rest) = lax.scan(retry, attempt(r), extras)[0]
+    state = attempt(r)
+    if may_shift:
+        extras = jnp.stack([shift**0.5 * lengths for shift in _shifts(r.dtype)])
+        state = lax.scan(retry, state, extras)[0]
+    fits, (result, *rest) = state
     return [jnp.where(fits, result, result * jnp.nan), *rest]
 
 
@@ -213,9 +216,20 @@ def _fallback(r: Array, rows: Array, *, method: str, downdate: bool, record: boo
     return outputs if record else outputs[:1]
 
 
+def _unsharded(r: Array, rows: Array, *, downdate: bool, record: bool) -> list[Array]:
+    """Under `vmap` every matrix would pay for every shift. So the batch is tried without first."""
+    whole = partial(
+        by_vmap, partial(_fallback, method="auto", downdate=downdate, record=record), r, rows
+    )
+    if not downdate or r.ndim == 2:
+        return whole()
+    plain = by_vmap(partial(_downdate, method="auto", may_shift=False), r, rows)
+    return lax.cond(jnp.isnan(plain[0]).any(), whole, lambda: plain if record else plain[:1])
+
+
 def _shapes(r: tuple[int, int], rows: tuple[int, int], *, downdate: bool, record: bool) -> list:
     """The result. To `record`, also the stages, and the triangle that a downdate started from."""
     return [r, (r[0], 3 * rows[0] + 1), r][: 2 + downdate if record else 1]
 
 
-update = Kernel("r_update", _fallback, _shapes)
+update = Kernel("r_update", _fallback, _shapes, unsharded=_unsharded)
