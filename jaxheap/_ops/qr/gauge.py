@@ -5,9 +5,9 @@ rotations choose them. That choice, the gauge, adds dQ = QG and dR = −GR to th
 
     G = diag(−i dφ) ⊕ Q₂ᴴdQ₂,        φ = arg diag(R).
 
-Q₁ has the same rotations as A, and is perfectly conditioned. So both blocks are
-functions of its tangent. They come from the derivative of its stages, unless a property of Q pins
-them more cheaply. A phase or a basis that moves too fast is held still: see basis.py.
+Q₁ has the same rotations as A, and is perfectly conditioned. So both blocks are functions of its
+tangent. They come from the derivative of its stages, unless a property of Q pins them more cheaply.
+A phase or a basis that moves too fast is held still: see basis.py.
 """
 
 from collections.abc import Sequence
