@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.lax import stop_gradient
 
 from .._core import checks
 from .._core.arithmetic import dagger, matmul
@@ -116,7 +117,7 @@ def _tolerance(u: Array) -> Array:
 @jax.jit
 def _deviation(u: Array) -> tuple[Array, Array, Array]:
     """max|UᴴU − I|, its tolerance, and whether it is within that."""
-    u = lax.stop_gradient(u)
+    u = stop_gradient(u)
     tolerance, u = _tolerance(u), checks.widen(u, u.dtype)
     gram = matmul(dagger(u), u) if u.shape[-2] >= u.shape[-1] else matmul(u, dagger(u))
     identity = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=u.dtype), gram.shape)

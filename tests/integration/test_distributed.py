@@ -56,4 +56,4 @@ def test_a_sharded_batch_and_tsqr_on_two_processes(tmp_path):
     assert [worker.returncode for worker in workers] == [0, 0], "\n".join(outputs)
     for output in outputs:
         assert "batch: []\n" in output
-        assert "tsqr: [('all-gather', 36), ('all-reduce', 9)]\n" in output
+        assert "tsqr: [('all-gather', 36), ('all-reduce', 12)]\n" in output

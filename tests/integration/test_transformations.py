@@ -120,8 +120,8 @@ def test_qr_is_a_custom_vjp_whose_backward_rule_skips_unused_factors():
     a = gaussian((4, 3))
     assert "custom_vjp_call" in str(jax.make_jaxpr(jh.qr)(a))
     program = str(jax.make_jaxpr(jax.grad(lambda a: jh.qr(a).Q.sum()))(a))
-    assert "kernel=pullback" in program and "('given', 'q')" in program
-    assert "kernel=pushforward" not in program
+    assert "kernel=qr_pullback" in program and "('given', 'q')" in program
+    assert "kernel=qr_pushforward" not in program
 
 
 def test_the_keyword_autodiff_is_accepted_and_changes_nothing():

@@ -118,8 +118,9 @@ def forward_error(a):
     return eps(a.dtype) * condition(a) + eps(a.dtype) ** 0.5
 
 
-def assert_gram(names, a, da, w, found):
-    """Reverse mode is right to rounding at any condition."""
+def assert_gram(names, a, da, w, found, forward=slice(None)):
+    """Reverse mode is right to rounding at any condition. `forward` chooses the matrices that
+    were not reached from worse ones, whose condition forward mode would feel."""
     scale = lengths(a)
     terms = scale @ (np.abs(w) + np.abs(w).mT)
     assert_each_within(
@@ -127,7 +128,8 @@ def assert_gram(names, a, da, w, found):
     )
     # Harmful columns are skipped from a condition number of about 1/(24ε) on. Several errors add.
     errors = (found.tangent - Gram.tangent(a, da)) / (scale.mT * scale)
-    assert_each_within(names, "Gram, forward", errors, np.minimum(4 * forward_error(a), 0.25))
+    bounds = np.minimum(4 * forward_error(a), 0.25)
+    assert_each_within(names[forward], "Gram, forward", errors[forward], bounds[forward])
 
 
 def assert_at_full_rank(names, form, a, da, w, found, cancels=False):

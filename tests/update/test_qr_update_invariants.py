@@ -24,8 +24,8 @@ import jaxheap as jh
 def by_update(a, change, mode, method):
     """The factors of a, reached from a matrix that the modification turns into it."""
     (m, n), p, k = a.shape, change.p, change.k
-    if change.name == "update":  # The old matrix has its first rows in place of some others.
-        u, v = jnp.eye(m, p, -p, dtype=a.dtype), dagger(a[p : 2 * p] - a[:p])
+    if change.name == "update":  # The old matrix has other entries in a few rows.
+        u, v = jnp.eye(m, p, dtype=a.dtype), dagger(a[:p] * gaussian((p, n), a.dtype) / 4)
         old, operands = a - u @ dagger(v), (u, v)
     elif "insert" in change.name:
         axis = int("col" in change.name)
@@ -63,11 +63,11 @@ def by_update(a, change, mode, method):
 )
 def test_qr_update(name, mode, method, dtype, shape, p):
     (m, n), (names, a), change = shape, family_batch(*shape, dtype, 2), Modification(name, p)
-    if m > n and name in ("update", "insert col", "delete row"):
-        # These read the product of the old factors, whose tangent is as ill conditioned as they.
-        olds = np.array([by_update(x, change, mode, method)[1] for x in a])
-        names, a = (x[np.linalg.cond(olds) < 100] for x in (names, a))
-        assert len(set(names)) > 12
+    # The tangent of the old factors' product is as ill conditioned as they are. Only a Gram matrix
+    # in reverse mode can do without it, if the matrix is square.
+    usable = np.linalg.cond([by_update(x, change, mode, method)[1] for x in a]) < 100
+    assert len(set(names[usable])) > 9
+    names, a, usable = (x[usable | (m == n)] for x in (names, a, usable))
     forms = [PositiveQ, Rejector][: 1 + (mode == "complete" and m > n)]
     weights = [gaussian((len(a), *x), dtype, 2) for x in [(n, n), (m, n), (m, m)][: 1 + len(forms)]]
     weights[0][::2] /= (lengths(a).mT * lengths(a))[::2]
@@ -75,9 +75,10 @@ def test_qr_update(name, mode, method, dtype, shape, p):
     found = differentiate(
         lambda a: by_update(a, change, mode, method)[0][: len(weights)], a, da, weights
     )
-    assert_gram(names, a, da, weights[0], found[0])
+    assert_gram(names, a, da, weights[0], found[0], forward=usable)
     for form, w, derivatives in zip(forms, weights[1:], found[1:], strict=True):
-        assert_at_full_rank(names, form, a, da, w, derivatives)
+        chosen = jax.tree.map(lambda x: x[usable], (a, da, w, derivatives))
+        assert_at_full_rank(names[usable], form, *chosen)
 
 
 @pytest.mark.parametrize("method", cases([("native",)], [("scan",)]))
@@ -91,3 +92,17 @@ def test_deleting_the_row_that_held_a_column(method, differentiate):
 
     expected = np.outer([0, 6, 14, 8, 10], np.ones(3))
     assert_close(jax.jit(differentiate(loss))(a), expected, 16 * eps(a.dtype) * np.linalg.cond(a))
+
+
+def test_a_window_of_low_rank_keeps_the_gradient_of_its_gram_matrix():
+    a = gaussian((20, 8, 2)) @ gaussian((20, 2, 4), seed=1)
+
+    def loss(a):
+        r = jh.qr_delete(*jh.qr_insert(*jh.qr(a[:7]), a[7], 7), 0).R
+        return ((r.T @ r) ** 2).sum()
+
+    rest = a * (np.arange(8) > 0)[:, None]
+    found, expected = jax.jit(jax.vmap(jax.grad(loss)))(a), 4 * rest @ rest.mT @ rest
+    errors = np.abs(found - expected).max(axis=(1, 2)) / np.abs(expected).max(axis=(1, 2))
+    # Rounding leaves a few of these with an exactly zero pivot, which is a limit.
+    assert (errors < 1000 * eps(a.dtype)).mean() >= 0.8

@@ -3,7 +3,6 @@
 A square Q is complete and stays so. Any other is reduced, and so is the result.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -20,7 +19,6 @@ class Modification:
     is a scalar in range."""
 
     p: int
-    reads_q: ClassVar[bool] = True  # whether the new R depends on Q
     can_cancel: ClassVar[bool] = False  # whether a column may be left as rounding noise
 
     def matrix(self, a: Array, *operands: Array) -> Array:
@@ -30,10 +28,6 @@ class Modification:
     def factors(self, method: str, q: Array, r: Array, *operands: Array) -> tuple[Array, Array]:
         """Its factors, from those before the change."""
         raise NotImplementedError
-
-    def on_old_rows(self, function: Callable[[Array], Array], x: Array, *operands: Array) -> Array:
-        """Unless `reads_q`: a function of those rows of x that were there before, among zeros."""
-        return function(x)
 
 
 def _index(x: Array, axis: int) -> Array:
@@ -78,12 +72,6 @@ class Update(Modification):
 class InsertRows(Modification):
     """Operands: the rows and k. On top of R they make a band, and the identity puts them back."""
 
-    reads_q = False
-
-    def on_old_rows(self, function: Callable[[Array], Array], x: Array, *operands: Array) -> Array:
-        old = function(_deleted(x, operands[1], self.p, 0))
-        return _inserted(old, jnp.zeros_like(x[: self.p]), operands[1], 0)
-
     def matrix(self, a: Array, *operands: Array) -> Array:
         return _inserted(a, operands[0], operands[1], 0)
 
@@ -124,8 +112,6 @@ class DeleteRows(Modification):
 
 class DeleteColumns(Modification):
     """Operand: k. The columns after it move left, which makes a band."""
-
-    reads_q = False
 
     def matrix(self, a: Array, *operands: Array) -> Array:
         return _deleted(a, operands[0], self.p, 1)

@@ -79,20 +79,13 @@ class _QRUpdate(Operation):
         return _afresh(self.change, self.method, *operands)
 
     def expansion(self, *operands: Array) -> Arrays:
-        (old_q, old_r, *rest), change = operands, self.change
+        old_r, change = operands[1], self.change
         q, r = self(*map(stop_gradient, operands))
         if change.can_cancel:  # What is left of a column that is gone must not count as a column.
             noise = rounding_bound(r) * column_lengths(jnp.triu(stop_gradient(old_r)))
             r = jnp.where((column_lengths(r) <= noise)[None], 0, r)
-        k, old_q1 = min(r.shape), old_q[:, : min(old_r.shape)]
-        # Where the new R depends on the old R alone, Q's tangent, which may be huge, passes it by.
-        fixed = old_q1 if change.reads_q else stop_gradient(old_q1)
-        a = _new_matrix(change, self.method, fixed, old_r, *rest)
+        k, a = min(r.shape), _new_matrix(change, self.method, *operands)
         q1, r1 = with_known_factors(a, q[:, :k], r[:k], Plan.positive(a, "reduced", self.method))
-        if not change.reads_q:
-            q1 += change.on_old_rows(
-                lambda x: matmul(old_q1 - fixed, matmul(dagger(fixed), x)), q1, *rest
-            )
         if q.shape[1] == k:
             return q1, r1
         (q2,) = _ExtraColumns(change, self.method)(q1, q[:, k:], *operands)

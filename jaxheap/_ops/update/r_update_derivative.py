@@ -122,16 +122,19 @@ def _pushforward_fallback(*operands: Array, method: str, downdate: bool) -> list
     return [jnp.where(upper | skip[None], tangent, 0)]
 
 
+Checked = tuple[Array, Array]  # a cotangent, and which of its terms were only noise
+
+
 class _Adjoint(NamedTuple):
     """The adjoints of the rotations by ω. They act on the conjugates of JAX's cotangents."""
 
     result: Array
     pivots: Array
-    ill_conditioned: Array
+    drops: Array  # whether noise is dropped
     sizes: Array  # of the cotangent's columns: each entry's error is relative to its column
 
-    def _settled(self, entry: Array, rest: Array, pivot: Array, scale: Array) -> Array:
-        """rest / pivot, or `entry` if that agrees with it to rounding.
+    def _settled(self, entry: Array, rest: Array, pivot: Array, scale: Array) -> Checked:
+        """rest / pivot, or `entry` if that agrees with it to rounding; and where it does.
 
         One step errs by a few ε times `scale`. A long chain errs by more, which is allowed for
         where the division would magnify it. A dropped difference keeps its derivative, for higher
@@ -140,11 +143,11 @@ class _Adjoint(NamedTuple):
         eps, growth = jnp.finfo(scale.dtype).eps, scale / self.sizes.max() / stop_gradient(pivot)
         tolerance = jnp.clip(8 * eps * growth, 32 * eps, chain_error(scale.dtype))
         residual = rest - times(entry, pivot)
-        noise = self.ill_conditioned & (magnitude(residual) <= tolerance * scale)
+        noise = self.drops & (magnitude(residual) <= tolerance * scale)
         kept = entry + over(residual - stop_gradient(residual), pivot)
-        return jnp.where(noise, kept, over(rest, pivot))
+        return jnp.where(noise, kept, over(rest, pivot)), noise
 
-    def column(self, j: Array, bar: Array, others: Array, bars: Array) -> Array:
+    def column(self, j: Array, bar: Array, others: Array, bars: Array) -> Checked:
         """Column j of `bars`, the cotangents of the `others`, given `bar` for row j of R."""
         row, later = self.result[j][None], jnp.arange(len(bar))[None] > j
         terms = jnp.conj(bar)[None] * others - jnp.conj(row) * bars
@@ -154,22 +157,24 @@ class _Adjoint(NamedTuple):
             bars[:, j], jnp.where(later, terms, 0).sum(axis=1), self.pivots[j], scale
         )
 
-    def phases(self, bar: Array, skip: Array) -> Array:
+    def phases(self, bar: Array, skip: Array) -> Checked:
         """The imaginary part of the diagonal, which depends only on the rows of a whole `bar`."""
         rest = jnp.triu(jnp.conj(bar) * self.result, 1).imag.sum(axis=1)
         scale = (self.sizes[None] * magnitude(self.result)).sum(axis=1)
-        imag = self._settled(diagonal_of(bar).imag, rest, self.pivots, scale)
+        imag, noise = self._settled(diagonal_of(bar).imag, rest, self.pivots, scale)
         diagonal = jnp.eye(len(bar), dtype=bool) & ~skip[None]
-        return lax.complex(bar.real, jnp.where(diagonal, imag[None], bar.imag))
+        return lax.complex(bar.real, jnp.where(diagonal, imag[None], bar.imag)), noise | skip
 
-    def fold(self, bar: Array, active: Array) -> Array:
+    def fold(self, bar: Array, active: Array) -> Checked:
         index = jnp.arange(len(bar))
 
-        def column(bar: Array, j: Array) -> tuple[Array, None]:
-            below = active[j] & (index[:, None] > j) & (index[None] == j)
-            return jnp.where(below, self.column(j, bar[j], self.result, bar)[:, None], bar), None
+        def column(bar: Array, j: Array) -> Checked:
+            below = active[j] & (index > j)
+            entries, noise = self.column(j, bar[j], self.result, bar)
+            bar = jnp.where(below[:, None] & (index[None] == j), entries[:, None], bar)
+            return bar, (noise | ~below).all()
 
-        return lax.scan(column, bar, index, reverse=True)[0]
+        return lax.scan(column, bar, index, reverse=True)
 
 
 def _pullback_fallback(*operands: Array, method: str, downdate: bool) -> list[Array]:
@@ -178,20 +183,30 @@ def _pullback_fallback(*operands: Array, method: str, downdate: bool) -> list[Ar
     index, skip, shifted = jnp.arange(len(bar)), after.flags, record.shifted()
     upper, ill_conditioned = index[:, None] <= index[None], after.level > 0
     bar = jnp.where(upper | (ill_conditioned & jnp.isfinite(bar)), bar, 0)
-    adjoint = _Adjoint(record.result, record.pivots(), ill_conditioned, magnitude(bar).max(axis=0))
-
-    def step(rows_bar: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        j, row_bar, stage, rows = inputs
-        column = adjoint.column(j, row_bar, -rows if downdate else rows, rows_bar)
-        rows_bar = jnp.where((index[None] == j) & ~skip[j], column[:, None], rows_bar)
-        return apply_adjoint(stage, row_bar, rows_bar, downdate)[::-1]
-
-    if jnp.iscomplexobj(bar):
-        bar = adjoint.phases(bar, skip)
     active = (before.flags | (before.level > after.level) | shifted) & ~skip
-    bar = lax.cond(active.any(), adjoint.fold, lambda x, _: x, bar, active)
-    inputs = index, bar, *_replay(record, downdate)
-    rows_bar, r_bar = lax.scan(step, jnp.zeros_like(record.rows), inputs, reverse=True)
+    replayed = _replay(record, downdate)
+
+    def retrace(drops: Array) -> tuple[Array, Array, Array]:
+        adjoint = _Adjoint(record.result, record.pivots(), drops, magnitude(bar).max(axis=0))
+
+        def step(rows_bar: Array, inputs: tuple[Array, ...]) -> tuple[Array, Checked]:
+            j, row_bar, stage, rows = inputs
+            column, noise = adjoint.column(j, row_bar, -rows if downdate else rows, rows_bar)
+            rows_bar = jnp.where((index[None] == j) & ~skip[j], column[:, None], rows_bar)
+            row_bar, rows_bar = apply_adjoint(stage, row_bar, rows_bar, downdate)
+            return rows_bar, (row_bar, noise.all() | skip[j])
+
+        x, phases = adjoint.phases(bar, skip) if jnp.iscomplexobj(bar) else (bar, drops)
+        x, folds = lax.cond(active.any(), adjoint.fold, lambda x, active: (x, ~active), x, active)
+        inputs = index, x, *replayed
+        rows_bar, (r_bar, stages) = lax.scan(
+            step, jnp.zeros_like(record.rows), inputs, reverse=True
+        )
+        return r_bar, rows_bar, (phases & folds & stages).all()
+
+    # Noise is dropped from all the terms or from none: their errors cancel each other.
+    first = retrace(ill_conditioned)
+    r_bar, rows_bar, _ = lax.cond(ill_conditioned & ~first[2], retrace, lambda _: first, first[2])
     if downdate:
         r_bar = lax.cond(
             shifted, lambda x: matmul(record.contraction(method), x), lambda x: x, r_bar

@@ -22,8 +22,7 @@ class RUpdateDerivative {
   }
 
   void Run(Group group, const Pool&) {
-    if (p_.result_dot || p_.downdate) LoadRows<N>(p_.start, group, n_, start_, 0);
-    LoadRows<N>(p_.result, group, n_, result_, 0);
+    LoadTriangles(group);
     LoadRows<N>(p_.stages, group, StageLength(p_.k), stages_);
     LoadFlags(p_.loose, group, reinterpret_cast<R*>(loose_), n_ + 1);
     LoadFlags(p_.skip, group, reinterpret_cast<R*>(skip_), n_ + 1);
@@ -35,6 +34,11 @@ class RUpdateDerivative {
   }
 
  private:
+  void LoadTriangles(Group group) {
+    if (p_.result_dot || p_.downdate) LoadRows<N>(p_.start, group, n_, start_, 0);
+    LoadRows<N>(p_.result, group, n_, result_, 0);
+  }
+
   void Push(Group group) {
     LoadRows<N>(p_.rows, group, n_, rows_);
     LoadRows<N>(p_.r_dot, group, n_, a_, plain_ < n_ ? n_ : 0);
@@ -59,15 +63,27 @@ class RUpdateDerivative {
     StoreRows<N>(a_, n_, group, p_.result_dot);
   }
 
+  // Noise is dropped from all the terms of a matrix or from none: their errors cancel each other.
   void Pull(Group group) {
+    drops_ = all_noise_ = GetEntry<R>(skip_, n_) > R();
+    Retrace(group);
+    if (Any(drops_ != all_noise_)) {
+      drops_ = all_noise_;
+      LoadTriangles(group);
+      Retrace(group);
+    }
+    StoreRows<N>(a_, n_, group, p_.r_bar, plain_ < n_ ? n_ : 0);
+    StoreRows<N>(b_, n_, group, p_.rows_bar);
+  }
+
+  JAXHEAP_NOINLINE void Retrace(Group group) {
     const R before = GetEntry<R>(loose_, n_), after = GetEntry<R>(skip_, n_);  // the levels
-    ill_conditioned_ = after > R();
-    if (Any(before > R()) || Any(ill_conditioned_)) plain_ = 0;
+    if (Any(before > R()) || Any(after > R())) plain_ = 0;
     LoadRows<N>(p_.result_bar, group, n_, a_, plain_ < n_ ? n_ : 0);
     KeepBelowDiagonal([&](auto loose, auto entry) JAXHEAP_LAMBDA {
       return (Splat<decltype(loose)>(after) > 0) & (Abs2(Minus(entry, entry)) == 0);
     });
-    if (Any(ill_conditioned_)) MeasureColumns();
+    if (Any(drops_)) MeasureColumns();
     Conjugate(a_);
     rows_.Clear();
     b_.Clear();
@@ -97,8 +113,6 @@ class RUpdateDerivative {
     });
     Conjugate(a_);
     Conjugate(b_);
-    StoreRows<N>(a_, n_, group, p_.r_bar, plain_ < n_ ? n_ : 0);
-    StoreRows<N>(b_, n_, group, p_.rows_bar);
   }
 
   // Rotation i of stage j.
@@ -133,31 +147,33 @@ class RUpdateDerivative {
   }
 
   JAXHEAP_NOINLINE void CorrectAdjoint(int64_t j, Matrix<Packet> others, Matrix<Packet> tangents,
-                                       Mask<R> active, bool hyperbolic = false) const {
+                                       Mask<R> active, bool hyperbolic = false) {
     for (int64_t i = 0; Any(active) && i < others.rows; ++i) {
       const N entry = GetEntry<N>(tangents[i], j);
       SetEntry(tangents[i], j, N());
       const N rest = Minus(Signed(DotRows<N>(a_[j], others[i], PacketAt<N>(j), width_), hyperbolic),
                            DotRows<N>(result_[j], tangents[i], PacketAt<N>(j), width_));
       const Mask<R> noise = IsNoise(j, entry, rest, others[i], tangents[i]);
+      all_noise_ = all_noise_ & (noise | !active);
       SetEntry(tangents[i], j, Select(active & !noise, Over(rest, Pivot(j)), entry));
     }
   }
 
-  JAXHEAP_INLINE void PhaseAdjoint(int64_t j) const {
+  JAXHEAP_INLINE void PhaseAdjoint(int64_t j) {
     const N entry = GetEntry<N>(a_[j], j);
     SetEntry(a_[j], j, N());
     const R rest = DotRows<N>(a_[j], result_[j], PacketAt<N>(j), width_).im;
     // The rows of W are still zero.
     const Mask<R> noise = IsNoise(j, entry.im, rest, rows_[0], b_[0]);
+    all_noise_ = all_noise_ & (noise | Skipped(j));
     SetEntry(a_[j], j, N{entry.re, Skipped(j) | noise ? entry.im : rest / Pivot(j)});
   }
 
-  // Whether the result is ill conditioned, and `entry` agrees with rest / pivot to rounding.
+  // Whether noise may be dropped, and `entry` agrees with rest / pivot to rounding.
   template <class Number>
   JAXHEAP_INLINE Mask<R> IsNoise(int64_t j, Number entry, Number rest, const Packet* other,
                                  const Packet* tangent) const {
-    if (!Any(ill_conditioned_)) return Mask<R>();
+    if (!Any(drops_)) return Mask<R>();
     V scale = V();
     for (int64_t c = PacketAt<N>(j); c < width_; ++c) {
       const V own = Magnitude(result_[j][c]);
@@ -168,7 +184,7 @@ class RUpdateDerivative {
     const R tolerance =
         Min(Max(8 * kEpsilon * growth, Splat<R>(32 * kEpsilon)), Splat<R>(ChainError<T>()));
     const R residual = Magnitude(Minus(rest, Times(entry, Pivot(j))));
-    return ill_conditioned_ & (residual <= tolerance * total);
+    return drops_ & (residual <= tolerance * total);
   }
 
   void MeasureColumns() {
@@ -240,7 +256,7 @@ class RUpdateDerivative {
   const RUpdateDerivativeProblem<E> p_;
   const int64_t n_, width_;
   int64_t plain_ = 0;  // the leading columns in which no tangent leaves the triangle
-  Mask<R> shifted_ = Mask<R>(), ill_conditioned_ = Mask<R>();
+  Mask<R> shifted_ = Mask<R>(), drops_ = Mask<R>(), all_noise_ = Mask<R>();
   Matrix<Packet> start_, contraction_, rows_, result_, stages_, a_, b_;
   V *loose_, *skip_;  // rows of flags, each followed by a level
   V* sizes_;          // of the cotangent's columns
