@@ -118,13 +118,17 @@ def forward_error(a):
     return eps(a.dtype) * condition(a) + eps(a.dtype) ** 0.5
 
 
-def assert_gram(names, a, da, w, found, forward=slice(None)):
+def assert_gram(names, a, da, w, found, forward=slice(None), gain=1):
     """Reverse mode is right to rounding at any condition. `forward` chooses the matrices that
-    were not reached from worse ones, whose condition forward mode would feel."""
+    were not reached from worse ones, whose condition forward mode would feel. `gain` is the
+    condition number of a matrix on the way that reverse mode feels too."""
     scale = lengths(a)
     terms = scale @ (np.abs(w) + np.abs(w).mT)
     assert_each_within(
-        names, "Gram, reverse", (found.gradient - Gram.gradient(a, w)) / terms, 16 * eps(a.dtype)
+        names,
+        "Gram, reverse",
+        (found.gradient - Gram.gradient(a, w)) / terms,
+        16 * gain * eps(a.dtype),
     )
     # Harmful columns are skipped from a condition number of about 1/(24ε) on. Several errors add.
     errors = (found.tangent - Gram.tangent(a, da)) / (scale.mT * scale)

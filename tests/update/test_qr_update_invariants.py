@@ -65,9 +65,10 @@ def test_qr_update(name, mode, method, dtype, shape, p):
     (m, n), (names, a), change = shape, family_batch(*shape, dtype, 2), Modification(name, p)
     # The tangent of the old factors' product is as ill conditioned as they are. Only a Gram matrix
     # in reverse mode can do without it, if the matrix is square.
-    usable = np.linalg.cond([by_update(x, change, mode, method)[1] for x in a]) < 100
+    olds = np.linalg.cond([by_update(x, change, mode, method)[1] for x in a])
+    usable = olds < 100
     assert len(set(names[usable])) > 9
-    names, a, usable = (x[usable | (m == n)] for x in (names, a, usable))
+    names, a, olds, usable = (x[usable | (m == n)] for x in (names, a, olds, usable))
     forms = [PositiveQ, Rejector][: 1 + (mode == "complete" and m > n)]
     weights = [gaussian((len(a), *x), dtype, 2) for x in [(n, n), (m, n), (m, m)][: 1 + len(forms)]]
     weights[0][::2] /= (lengths(a).mT * lengths(a))[::2]
@@ -75,7 +76,7 @@ def test_qr_update(name, mode, method, dtype, shape, p):
     found = differentiate(
         lambda a: by_update(a, change, mode, method)[0][: len(weights)], a, da, weights
     )
-    assert_gram(names, a, da, weights[0], found[0], forward=usable)
+    assert_gram(names, a, da, weights[0], found[0], forward=usable, gain=olds if m > n else 1)
     for form, w, derivatives in zip(forms, weights[1:], found[1:], strict=True):
         chosen = jax.tree.map(lambda x: x[usable], (a, da, w, derivatives))
         assert_at_full_rank(names[usable], form, *chosen)

@@ -21,7 +21,7 @@ O(n³). It does so for all columns at the steps whose r has a higher level of co
 result, so that the form is there before the smaller pivots of earlier steps need it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -189,7 +189,7 @@ def _pullback_fallback(*operands: Array, method: str, downdate: bool) -> list[Ar
     def retrace(drops: Array) -> tuple[Array, Array, Array]:
         adjoint = _Adjoint(record.result, record.pivots(), drops, magnitude(bar).max(axis=0))
 
-        def step(rows_bar: Array, inputs: tuple[Array, ...]) -> tuple[Array, Checked]:
+        def step(rows_bar: Array, inputs: Any) -> tuple[Array, Any]:
             j, row_bar, stage, rows = inputs
             column, noise = adjoint.column(j, row_bar, -rows if downdate else rows, rows_bar)
             rows_bar = jnp.where((index[None] == j) & ~skip[j], column[:, None], rows_bar)

@@ -151,7 +151,8 @@ def _try_downdate(r: Array, rows: Array, lengths: Array) -> tuple[Array, list[Ar
         def rotate(x: Array, y: Array) -> tuple[Array, tuple[Array, Array, Array]]:
             p, exact = x[j].real, _cancel_exactly(x, y, j, above[j], lengths[j])
             rest, packed, lowered = _hyperbolic(p, y[j])
-            pairs = zip((eps, phase(y[j]), 1 / eps - 1), Rotation.of(packed), strict=True)
+            limit = Rotation(jnp.asarray(eps), phase(y[j]), jnp.asarray(1 / eps - 1))
+            pairs = zip(limit, Rotation.of(packed), strict=True)
             rotation = Rotation(*(jnp.where(exact, *pair) for pair in pairs))
             x, y = rotation.apply(x, y, True)
             pivot = jnp.where(exact, eps * p, rest).astype(x.dtype)
