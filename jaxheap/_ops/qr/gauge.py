@@ -67,8 +67,6 @@ class Gauge:
         dq, q2 = dq1, self.q[:, self.k :]
         if self.phases:
             dphases = self._phases_tangent(dq1)
-            causes = lax.cummax(column_lengths(stop_gradient(dq1)))[None]
-            dphases = jnp.where(root_eps(dq) * jnp.abs(dphases) <= causes, dphases, 0)
             dq, dr = (
                 dq - _times_i(times(self.q1, dphases)),
                 dr + _times_i(times(self.r1, dphases.T)),
@@ -109,7 +107,9 @@ class Gauge:
             return jnp.pad(last, ((0, 0), (self.k - 1, 0)))
         block = self._phases_block()
         (found,) = self._stages("pushforward", self.q1[block], dq1[block])
-        return jnp.pad(found.real, ((0, 0), (0, self.k - self.phases)))
+        causes = lax.cummax(column_lengths(stop_gradient(dq1[:, : self.phases])))[None]
+        found = jnp.where(root_eps(dq1) * jnp.abs(found.real) <= causes, found.real, 0)
+        return jnp.pad(found, ((0, 0), (0, self.k - self.phases)))
 
     def _phases_cotangent(self, phases_bar: Array) -> Array:
         """The transpose of `_phases_tangent`."""
