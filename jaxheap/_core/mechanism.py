@@ -136,8 +136,13 @@ def _backward_pass(operation: Operation, saved: Any, cotangents: Sequence[Any]) 
     return tuple(operation.pullback(residuals, given, wanted))
 
 
-_reversible = jax.custom_vjp(_value, nondiff_argnums=(0,))
-_reversible.defvjp(_forward_pass, _backward_pass, symbolic_zeros=True)
+def _reversible(operation: Operation, *operands: Array) -> tuple[Array, ...]:
+    # Not by `nondiff_argnums`, which `jax_custom_vjp3` of JAX 0.10 mixes up with symbolic zeros.
+    function = jax.custom_vjp(lambda *xs: _value(operation, *xs))
+    function.defvjp(
+        partial(_forward_pass, operation), partial(_backward_pass, operation), symbolic_zeros=True
+    )
+    return function(*operands)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -258,5 +263,6 @@ _bind = unstable.define_primitive(
     jvp=_jvp,
     transpose=_transpose,
     batch=_batch,
+    inline=lambda *operands, operation, jaxpr: unstable.run_jaxpr(jaxpr, *operands),
     lower=lambda call, operation, jaxpr: call.in_jax(partial(unstable.run_jaxpr, jaxpr)),
 )

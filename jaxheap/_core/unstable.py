@@ -104,6 +104,7 @@ def define_primitive(
     lower: Callable[..., Any],
     lower_on_cpu: Callable[..., Any] | None = None,
     transpose: Callable[..., Any] | None = None,
+    inline: Callable[..., Sequence[Array]] | None = None,
 ) -> Callable[..., Sequence[Array]]:
     """A primitive with several results, as the function that binds it.
 
@@ -114,6 +115,10 @@ def define_primitive(
         batch(MappedAxis, operands, dims)         the results, with the mapped axis first
         lower(Lowering), lower_on_cpu(Lowering)   what one of that object's methods returns
         transpose(operands, cotangents)           a cotangent, or None, for each operand
+        inline(*operands)                         the results, by other primitives
+
+    A primitive with a jaxpr among its parameters needs `inline`. Under JAX's upgrade flags that
+    jaxpr may hold primitives that must be expanded before anything is run or lowered.
     """
     primitive = Primitive(name)
     primitive.multiple_results = True
@@ -149,6 +154,8 @@ def define_primitive(
     mlir.register_lowering(primitive, lowering(lower))
     if lower_on_cpu is not None:
         mlir.register_lowering(primitive, lowering(lower_on_cpu), platform="cpu")
+    if inline is not None:
+        primitive.to_lojax = inline  # type: ignore[method-assign]
     if transpose is not None:
         ad.primitive_transposes[primitive] = lambda cotangents, *operands, **options: transpose(
             [None if ad.is_undefined_primal(x) else x for x in operands],

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import re
 from functools import partial
 from pathlib import Path
 
@@ -118,7 +119,7 @@ def test_a_scan_keeps_the_rule_at_second_order(method):
 
 def test_qr_is_a_custom_vjp_whose_backward_rule_skips_unused_factors():
     a = gaussian((4, 3))
-    assert "custom_vjp_call" in str(jax.make_jaxpr(jh.qr)(a))
+    assert re.search("custom_vjp_call|CustomVJP", str(jax.make_jaxpr(jh.qr)(a)))
     program = str(jax.make_jaxpr(jax.grad(lambda a: jh.qr(a).Q.sum()))(a))
     assert "kernel=qr_pullback" in program and "('given', 'q')" in program
     assert "kernel=qr_pushforward" not in program
