@@ -5,7 +5,6 @@ It makes that choice when it is compiled, for the platform that it is compiled f
 
 import functools
 import math
-import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -131,23 +130,14 @@ def _warn_once() -> None:
     )
 
 
-def _may_export(target: str) -> bool:
-    """Whether the running `jax.export.export` allows this call in its `disabled_checks`.
-
-    Otherwise it would refuse the program. It does not tell lowering rules, so look at its argument.
-    """
-    check = jax.export.DisabledSafetyCheck.custom_call(target)
-    frames = traceback.walk_stack(None)
-    return any(check in (frame.f_locals.get("disabled_checks") or ()) for frame, _ in frames)
-
-
 def _runs_natively(call: Lowering, kernel: Kernel, method: str) -> bool:
     if method not in _HANDLER_METHODS:
         return False
     if not library.native_info().available:
         _warn_once()
         return False
-    if call.exporting and method == "auto" and not _may_export(kernel.target):
+    # JAX exports no custom call that it was not told to allow, and does not say which those are.
+    if call.exporting and method == "auto":
         return False
     # A symbolic size counts as large.
     shapes = [[n if isinstance(n, int) else 4096 for n in shape] for shape in call.shapes]

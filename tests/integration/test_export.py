@@ -20,6 +20,7 @@ from support import (
     positive_qr,
     put,
     rounded_products,
+    well_posed,
     with_gradient,
 )
 
@@ -128,12 +129,21 @@ def test_the_native_method_refuses_an_accelerator():
         lowered(partial(jh.qr, method="native"), TALL)
 
 
-@needs_native
-def test_one_export_serves_cpu_and_accelerators():
+@pytest.mark.parametrize("allowed", [[], ["jaxheap_qr"]])
+def test_one_export_serves_cpu_and_accelerators(allowed):
     mesh, a = make_mesh((4,), "auto"), gaussian((4, 3, 2))
-    allow = [jax.export.DisabledSafetyCheck.custom_call("jaxheap_qr")]
-    export = jax.export.export(jax.jit(jh.qr), platforms=("cpu", "tpu"), disabled_checks=allow)
+    checks = [jax.export.DisabledSafetyCheck.custom_call(target) for target in allowed]
+    function = jax.jit(lambda a: jh.qr(a))  # A new one, or JAX would reuse its lowering.
+    export = jax.export.export(function, platforms=("cpu", "tpu"), disabled_checks=checks)
     exported = export(put(a, mesh, "x"))
-    assert custom_calls(exported.mlir_module()) == {"jaxheap_qr"}
+    assert custom_calls(exported.mlir_module()) == set()
     tolerance = 8 * np.linalg.cond(a).max() * eps(a.dtype)
     assert_close(exported.call(put(a, mesh, "x")), positive_qr(a), tolerance)
+
+
+def test_a_caller_s_variables_do_not_reach_the_export():
+    def export(a, disabled_checks):
+        return jax.export.export(jax.jit(lambda a: jh.qr(a)))(a)
+
+    a = well_posed(1, (3, 2), np.float64)
+    assert_close(export(a, disabled_checks=True).call(a), positive_qr(a), 30 * eps(a.dtype))

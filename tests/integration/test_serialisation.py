@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-from support import assert_close, cases, eps, gaussian, needs_native, positive_qr, with_gradient
+from support import assert_close, cases, eps, gaussian, positive_qr, with_gradient
 
 import jaxheap as jh
 
@@ -32,12 +32,6 @@ def test_qr_for_any_batch_size(method, allowed):
         result = loaded.call(a)
         assert type(result) is jh.QRResult
         assert_close(result, positive_qr(a), 100 * eps(a.dtype))
-
-
-@needs_native
-def test_auto_keeps_the_kernel_where_the_export_allows_it():
-    checks = [jax.export.DisabledSafetyCheck.custom_call("jaxheap_qr")]
-    assert "jaxheap_qr" in round_trip(jh.qr, "b, 4, 2", disabled_checks=checks).mlir_module()
 
 
 def through_layer(a, parametrization):
