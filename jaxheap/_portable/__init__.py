@@ -1,6 +1,6 @@
 """What method="auto" runs where there is no kernel: engines in pure JAX, tuned for XLA."""
 
-from .layout import gemm
+from .products import gemm
 from .qr import decompose
 from .triangular import solve_triangular
 

@@ -6,14 +6,14 @@ register or a warp, but its batch has. Complex lanes are two real arrays, for th
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arithmetic import matmul, matmul_by_parts, times
+from .._core.arithmetic import matmul, times
 from .._core.batching import by_vmap
 
 Function = Callable[..., Sequence[Array]]
@@ -35,24 +35,10 @@ def in_lanes(function: Function, *operands: Array) -> list[Array]:
         return by_vmap(function, *operands)
     order = sorted(range(len(batch)), key=lambda axis: _length(batch[axis]))
     axes = [len(batch), len(batch) + 1, *order]
-    results = function(*(settled(x.transpose(axes)) for x in operands))
-    return [settled(x).transpose([axes.index(axis) for axis in range(x.ndim)]) for x in results]
-
-
-def settled(x: Array) -> Array:
-    """x, computed in a pass of its own.
-
-    On CPU XLA would fuse a transposition with the arithmetic around it, and then vectorise neither.
-    Older versions drop an `optimization_barrier` too early, but none fuses across a scatter. This
-    one is out of bounds, so it does nothing.
-    """
-
-    def scatter(x: Array) -> Array:
-        places = jnp.full((2, 2), len(x), jnp.int32)
-        numbers = lax.ScatterDimensionNumbers(tuple(range(1, x.ndim - 1)), (0, 1), (0, 1))
-        return lax.scatter_add(x, places, zeros(x, 2, 1)[:, 0], numbers, mode="drop")
-
-    return lax.platform_dependent(x, cpu=scatter, default=lambda x: x)
+    # The barriers keep the transpositions out of the arithmetic, which XLA then vectorises.
+    results = function(*(lax.optimization_barrier(x.transpose(axes)) for x in operands))
+    back = [axes.index(axis) for axis in range(len(axes))]
+    return [lax.optimization_barrier(x).transpose(back) for x in results]
 
 
 def along(values: Array, like: Numbers, axis: int = 0) -> Array:
@@ -145,16 +131,6 @@ def scaled(x: Numbers, factor: Array) -> Numbers:
 def product(x: Numbers, y: Numbers) -> Numbers:
     """The matrix product. On CPU four real ones are much faster than XLA's complex one."""
     return _by_parts(matmul, x, y) if isinstance(x, Split) else matmul(x, y)
-
-
-def gemm(x: Array, y: Array, method: str) -> Array:
-    """x @ y for two matrices of one dtype. "auto" takes the form that suits their size."""
-    if method != "auto" or x.size == 0 or y.size == 0:
-        return matmul(x, y)
-    if max(*x.shape, *y.shape) > 8:
-        return matmul_by_parts(x, y)
-    pairs = zip(jnp.split(settled(x), len(y), 1), jnp.split(settled(y), len(y)), strict=True)
-    return settled(reduce(jnp.add, [column * row for column, row in pairs]))
 
 
 def split(x: Array) -> Numbers:

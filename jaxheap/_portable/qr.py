@@ -6,10 +6,10 @@
 """
 
 import math
-from functools import partial, reduce
+from functools import partial
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._core.arithmetic import equilibration, magnitude, over, times
 from .._core.batching import by_vmap
@@ -32,7 +32,9 @@ def _equilibration(a: Array) -> Array:
     """On CPU a reduction over a few rows is slower than their maxima one by one."""
     if len(a) > 16:
         return equilibration(a)
-    return equilibration(reduce(jnp.maximum, jnp.split(magnitude(a), len(a))))
+    sizes = magnitude(a)
+    largest, _ = lax.scan(lambda x, row: (jnp.maximum(x, row), None), zeros(sizes, 1)[0], sizes)
+    return equilibration(largest[None])
 
 
 def _by_wavefronts(

@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+from jax.experimental import checkify
 from support import (
     DTYPES,
     KINDS,
@@ -107,6 +108,17 @@ def test_nan_and_infinity_stay_in_their_own_matrix(shape):
     q, r = purely(jh.qr, a)
     assert np.isfinite(r).all(axis=(1, 2)).tolist() == [False] * 3 + [True] * 15
     assert_close(q[3:] @ r[3:], a[3:], 30 * eps(a.dtype))
+
+
+def test_a_hessian_product_indexes_nothing_out_of_bounds():
+    def product(a, direction):
+        gradient = jax.grad(lambda a: (jh.qr(a).R ** 2).sum())  # of ‖A‖²
+        return jax.jvp(gradient, (a,), (direction,))[1]
+
+    a, direction = well_posed(2, (4, 4), np.float64)
+    error, found = quick(checkify.checkify(product, checkify.index_checks))(a, direction)
+    assert error.get() is None
+    assert_close(found, 2 * direction, 100 * eps(a.dtype))
 
 
 def test_a_long_batch_runs_in_pieces_on_one_device_and_in_place_on_many():
