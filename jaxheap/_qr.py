@@ -91,6 +91,12 @@ def _factors(a: Array, plan: Plan, mirror: bool, pivoting: bool) -> tuple[Array,
     return factor.qr(a, plan)
 
 
+@batched(2)
+def q_and_determinant(a: Array, method: str) -> tuple[Array, Array]:
+    """For the layers: the Q of real square matrices that have been checked, and its determinant."""
+    return factor.q_and_determinant(a, method)
+
+
 def _decompose(
     a: Any,
     triangle: str,
@@ -106,7 +112,8 @@ def _decompose(
     checks.choice("autodiff", autodiff, ("reverse", "forward"))
     checks.choice("pivoting", pivoting, (False, True))
     kinds = _diagonal_kinds(kind, *a.shape[-2:])
-    plan = Plan("r" if mode == triangle else mode, kinds, path, resolve_method(method, path))
+    method = resolve_method(method, path, householder=True, kind=kind, pivoting=pivoting)
+    plan = Plan("r" if mode == triangle else mode, kinds, path, method)
     factors = _factors(a, plan, triangle == "l", bool(pivoting))
     if pivoting:
         return factors if mode == "r" else PivotedQRResult(*factors)
@@ -206,7 +213,10 @@ def qr(
         path: The order of the rotations in a stage: "weak", "strong" or "tree".
         method: "scan" is the definition, a scan over rotations. "analytic" is the closed form in
             pure JAX, for the weak path only. "native" is the compiled CPU kernel. "auto" takes the
-            fastest engine for the platform being compiled for.
+            fastest of the heap transforms' engines for the platform being compiled for.
+            "householder" is the platform's own QR, as in `jnp.linalg.qr`, with the signs and the
+            derivatives of this one. It suits large matrices on a GPU, needs the default `kind`,
+            `path` and `pivoting`, and gives a complete Q other extra columns.
         autodiff: "reverse" or "forward". It changes nothing: both modes always work.
 
     Returns:

@@ -127,7 +127,8 @@ def lstsq(
             or one for each matrix. A JAX array's values are not checked: one that is negative or
             NaN gives NaN.
         damping: A real λ, to minimise ‖ax − b‖² + λ²‖x‖². Its axes broadcast with the batch axes.
-        method: "auto", "scan", "analytic" or "native", as in `qr`.
+        method: "auto", "scan", "analytic", "native" or, without pivoting, "householder", as in
+            `qr`.
 
     Returns:
         x alone, of shape (..., n) if b is a vector and (..., n, columns) otherwise.
@@ -153,8 +154,9 @@ def lstsq(
 
 def _check_and_solve(a: Any, b: Any, rtol: Any, damping: Any, pivoting: bool, method: str) -> Array:
     a = checks.as_matrix("a", a)
-    b, method = as_right_hand_side(b, a, a.shape[-2]), resolve_method(method)
+    b = as_right_hand_side(b, a, a.shape[-2])
     rtol, damping = as_rtol(rtol, pivoting, a.shape[:-2]), as_damping(damping, a, b)
+    method = resolve_method(method, householder=True, pivoting=pivoting)
     return _lstsq(a, b, rtol, damping, bool(pivoting), method)
 
 

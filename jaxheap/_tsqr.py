@@ -93,7 +93,7 @@ def tsqr(
         axis_name: The mesh axis that splits the rows, of any size.
         mode: With k = min(m, n), "reduced" gives Q (..., m, k) and R (..., k, n); "r" gives R alone
             and does not form Q.
-        method: "auto", "scan", "analytic" or "native", as in `qr`.
+        method: "auto", "scan", "analytic", "native" or "householder", as in `qr`.
         autodiff: "reverse" or "forward". It changes nothing: both modes always work.
 
     Returns:
@@ -122,6 +122,7 @@ def tsqr(
     checks.choice("autodiff", autodiff, ("reverse", "forward"))
     if jax.sharding.get_abstract_mesh().manual_axes:
         mesh = jax.sharding.get_abstract_mesh()  # It knows which axes a shard_map has taken.
-    job = operation.Job(mesh, axis_name, a.shape[-2], mode, resolve_method(method))
+    method = resolve_method(method, householder=True)
+    job = operation.Job(mesh, axis_name, a.shape[-2], mode, method)
     factors = _run(_on_mesh(a, job), job)
     return factors[0] if mode == "r" else QRResult(*factors)

@@ -11,6 +11,7 @@ from jax.lax import stop_gradient
 
 from .._core import checks
 from .._core.arithmetic import dagger, matmul
+from .._ops.methods import resolve_method
 
 PARAMETRIZATIONS = ("qr", "angles")
 
@@ -62,6 +63,16 @@ def stage_count(stages: Any, parametrization: str, shape: tuple[int, ...]) -> in
             f"or None for all of them; got {count}"
         )
     return count
+
+
+def qr_method(method: Any, parametrization: str) -> str:
+    """The method of a "qr" layer's decomposition. An "angles" layer makes none."""
+    method = resolve_method(method, householder=True)
+    if parametrization != "qr" and method != "auto":
+        raise ValueError(
+            f"method must be 'auto' unless parametrization='qr'; got method={method!r}"
+        )
+    return method
 
 
 def weight_dtype(dtype: Any) -> np.dtype:

@@ -10,12 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.arithmetic import sign
-from .._core.matrices import diagonal_of
-from .._qr import qr
+from .._core import checks
+from .._ops.methods import resolve_method
+from .._qr import q_and_determinant, qr
 from ._reflection import determinant
-
-Pair = tuple[Array, Array]
 
 
 def shapes(shape: tuple[int, int], is_complex: bool) -> dict[str, tuple[int, ...]]:
@@ -25,44 +23,42 @@ def shapes(shape: tuple[int, int], is_complex: bool) -> dict[str, tuple[int, ...
     return {"free_real": shape, "reflection": ()} if shape[0] == shape[1] else {"free_real": shape}
 
 
-def recover(u: Array) -> dict[str, Array]:
+def recover(u: Array, method: str) -> dict[str, Array]:
     """The leaves of a matrix with orthonormal rows or columns."""
     if jnp.iscomplexobj(u):
         return {"free_real": u.real, "free_imag": u.imag}
     if u.shape[0] != u.shape[1]:
         return {"free_real": u}
-    return {"free_real": u, "reflection": (_q(u, "G")[1].prod() < 0).astype(u.dtype)}
+    return {"free_real": u, "reflection": (_q_and_determinant(u, method)[1] < 0).astype(u.dtype)}
 
 
-def sample(key: Array, shape: tuple[int, int], dtype: np.dtype) -> dict[str, Array]:
+def sample(key: Array, shape: tuple[int, int], dtype: np.dtype, method: str) -> dict[str, Array]:
     """The leaves of a Haar-distributed weight.
 
     The Gaussian matrix itself would give the same weight, but the gradient is multiplied by R⁻¹.
     Storing its Q starts training at R = I.
     """
-    return recover(_orthonormalize(jax.random.normal(key, shape, dtype)))
+    return recover(_orthonormalize(jax.random.normal(key, shape, dtype), method), method)
 
 
-def weight(leaves: dict[str, Array], static_determinant: int | None) -> Array:
+def weight(leaves: dict[str, Array], static_determinant: int | None, method: str) -> Array:
     """The matrix that the leaves stand for."""
     free = leaves["free_real"]
     if "free_imag" in leaves:
         free = lax.complex(free, leaves["free_imag"])
     if "reflection" not in leaves and static_determinant is None:
-        return _orthonormalize(free)
-    q, signs = _q(free, "G")  # G rotations have determinant 1, and so has this Q.
-    last = determinant(leaves, static_determinant) * signs[:-1].prod()
-    return q * jnp.append(signs[:-1], last)[None]
+        return _orthonormalize(free, method)
+    q, own = _q_and_determinant(free, method)
+    last = determinant(leaves, static_determinant) * own
+    return q * jnp.where(jnp.arange(len(q)) == len(q) - 1, last, 1)[None]
 
 
-def _orthonormalize(free: Array) -> Array:
+def _orthonormalize(free: Array, method: str) -> Array:
     """Q of the positive QR. A wide matrix has its rows treated as columns."""
     if free.shape[0] < free.shape[1]:
-        return _orthonormalize(free.T).T
-    return _q(free, "positive")[0]
+        return _orthonormalize(free.T, method).T
+    return qr(free, method=method).Q
 
 
-def _q(a: Array, kind: str) -> Pair:
-    """Q and the signs of diag(R), for a kind that is "positive" if `a` is complex."""
-    q, r = qr(a, kind=kind)
-    return q, sign(diagonal_of(r))
+def _q_and_determinant(free: Array, method: str) -> tuple[Array, Array]:
+    return q_and_determinant(checks.as_matrix("a", free), resolve_method(method, householder=True))

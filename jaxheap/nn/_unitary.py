@@ -18,7 +18,7 @@ from ._angles import Product
 
 # These names, their order and the meaning of each leaf are a stored format: see docs/layers.md.
 LEAVES = ("free_real", "free_imag", "angles", "phases", "reflection")
-SETTINGS = ("in_features", "out_features", "parametrization", "stages", "determinant")
+SETTINGS = ("in_features", "out_features", "parametrization", "stages", "determinant", "method")
 
 
 @partial(jax.tree_util.register_dataclass, data_fields=LEAVES, meta_fields=SETTINGS)
@@ -37,6 +37,7 @@ class Unitary:
         parametrization: "qr" or "angles".
         stages: The number of heap transforms under "angles"; None under "qr".
         determinant: 1 or −1 if the layer was made with one, and otherwise None.
+        method: The method of `qr` that gives the weight.
         free_real: Under "qr", the free matrix's real part, of shape (out_features, in_features).
         free_imag: Its imaginary part, if the layer is complex.
         angles: Under "angles", the rotation angles of one stage after another, in one vector.
@@ -58,7 +59,9 @@ class Unitary:
     out_features: int
     parametrization: str
     stages: int | None
-    determinant: int | None = None  # Pickles of version 0.1 lack it, and read this default.
+    # Earlier pickles lack these two, and read the defaults.
+    determinant: int | None = None
+    method: str = "auto"
     free_real: Array | None = None
     free_imag: Array | None = None
     angles: Array | None = None
@@ -76,6 +79,7 @@ class Unitary:
         parametrization: str = "qr",
         stages: int | None = None,
         determinant: int | None = None,
+        method: str = "auto",
     ) -> "Unitary":
         """A layer with a random weight, from the Haar distribution.
 
@@ -95,13 +99,16 @@ class Unitary:
             determinant: For a real, square layer, 1 or −1. It is static, so no optimiser or cast
                 can change it. With None it is drawn at random and kept in the leaf `reflection`,
                 or is 1 if the layer lacks some stages.
+            method: For "qr", the method of `qr`. It is static, and changes the weight only by
+                rounding. "householder" suits a large layer on a GPU.
 
         Raises:
             TypeError: If `key` is not a PRNG key, a count is not an integer, `dtype` is not a
                 floating or complex type, or `determinant` is not a static number.
-            ValueError: If a count is out of range, `parametrization` is not one of the above,
-                `stages` is given with "qr", or `determinant` is not ±1 or is given for a complex
-                or rectangular layer.
+            ValueError: If a count is out of range, an option is not one of the above, `stages` is
+                given with "qr" or `method` with "angles", or `determinant` is not ±1 or is given
+                for a complex or rectangular layer.
+            RuntimeError: If `method="native"` and the kernel is unavailable.
 
         Example:
             >>> key = jax.random.key(0)
@@ -111,12 +118,17 @@ class Unitary:
         key, dtype = _arguments.one_key(key), _arguments.weight_dtype(dtype)
         n_in = _arguments.features("in_features", in_features)
         n_out = n_in if out_features is None else _arguments.features("out_features", out_features)
-        blank = cls._blank((n_out, n_in), dtype, parametrization, stages, determinant)
+        blank = cls._blank((n_out, n_in), dtype, parametrization, stages, determinant, method)
         return _sample(blank, key, dtype)
 
     @classmethod
     def from_matrix(
-        cls, u: ArrayLike, *, parametrization: str = "qr", determinant: int | None = None
+        cls,
+        u: ArrayLike,
+        *,
+        parametrization: str = "qr",
+        determinant: int | None = None,
+        method: str = "auto",
     ) -> "Unitary":
         """The layer whose weight is `u`, in the dtype of `u`.
 
@@ -129,6 +141,7 @@ class Unitary:
                 wide. Leading axes give a stack of layers. Integers and booleans promote to floats.
             parametrization: "qr" or "angles", as in `init`. An "angles" layer gets all its stages.
             determinant: As in `init`. It must be that of `u`, and of every matrix in a stack.
+            method: As in `init`.
 
         Raises:
             TypeError: If `u` is not an array of a supported dtype, or `determinant` is not a
@@ -143,7 +156,8 @@ class Unitary:
             [4. 3.]
         """
         u, unitary = _arguments.unitary_matrix(u)
-        blank = cls._blank((u.shape[-2], u.shape[-1]), u.dtype, parametrization, None, determinant)
+        shape = u.shape[-2], u.shape[-1]
+        blank = cls._blank(shape, u.dtype, parametrization, None, determinant, method)
         layer, valid = _recover(blank, u, unitary)
         _arguments.require_determinant(blank.determinant, valid)
         return layer
@@ -210,6 +224,7 @@ class Unitary:
         parametrization: str,
         stages: int | None,
         determinant: int | None,
+        method: str,
     ) -> "Unitary":
         """The settings, without leaves."""
         return cls(
@@ -218,6 +233,7 @@ class Unitary:
             parametrization=parametrization,
             stages=_arguments.stage_count(stages, parametrization, shape),
             determinant=_arguments.static_determinant(determinant, shape, dtype.kind == "c"),
+            method=_arguments.qr_method(method, parametrization),
         )
 
     def _with(self, leaves: dict[str, Array], dtype: np.dtype) -> "Unitary":
@@ -232,8 +248,9 @@ class Unitary:
 
     @property
     def _settings(self) -> tuple[str, ...]:
-        """The names of the settings, with `determinant` only if there is one."""
-        return tuple(x for x in SETTINGS if x != "determinant" or self.determinant is not None)
+        """The names of the settings, without those that are left at their defaults."""
+        unset = {"determinant": self.determinant is None, "method": self.method == "auto"}
+        return tuple(x for x in SETTINGS if not unset.get(x))
 
     @property
     def _leaves(self) -> dict[str, Array]:
@@ -293,9 +310,8 @@ class Unitary:
 @partial(jax.jit, static_argnums=2)
 def _sample(blank: Unitary, key: Array, dtype: np.dtype) -> Unitary:
     if blank.parametrization == "qr":
-        leaves = _free.sample(
-            key, (blank.out_features, blank.in_features), checks.working_dtype(dtype)
-        )
+        shape = blank.out_features, blank.in_features
+        leaves = _free.sample(key, shape, checks.working_dtype(dtype), blank.method)
     else:
         leaves = blank._product(dtype.kind == "c").sample(key, checks.working_dtype(dtype))
     return blank._with(leaves, dtype)
@@ -307,7 +323,7 @@ def _recover(blank: Unitary, u: Array, unitary: Array) -> tuple[Unitary, Array]:
 
     def one(u: Array, valid: Array) -> tuple[dict[str, Array], Array]:
         if blank.parametrization == "qr":
-            leaves = _free.recover(u)
+            leaves = _free.recover(u, blank.method)
         else:
             tall = jnp.conj(u).T if blank._is_wide else u
             leaves = blank._product(jnp.iscomplexobj(u)).recover(tall)
@@ -330,7 +346,7 @@ def _matrix(layer: Unitary) -> Array:
         return jax.vmap(_matrix)(layer)
     if layer.parametrization == "qr":
         leaves = _widened(layer, layer.dtype)._leaves
-        return _free.weight(leaves, layer.determinant).astype(layer.dtype)
+        return _free.weight(leaves, layer.determinant, layer.method).astype(layer.dtype)
     identity = jnp.eye(min(layer.in_features, layer.out_features), dtype=layer.dtype)
     if layer._is_wide:
         return jnp.conj(_apply(layer, identity, True))

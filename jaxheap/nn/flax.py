@@ -31,7 +31,9 @@ class Unitary(nnx.Module):
         (7, 5)
     """
 
-    determinant: int | None = None  # Only a module that has one stores it.
+    # A module stores these two only if they are not the defaults.
+    determinant: int | None = None
+    method: str = "auto"
 
     def __init__(
         self,
@@ -42,6 +44,7 @@ class Unitary(nnx.Module):
         parametrization: str = "qr",
         stages: int | None = None,
         determinant: int | None = None,
+        method: str = "auto",
         rngs: nnx.Rngs,
     ) -> None:
         if not isinstance(rngs, nnx.Rngs):
@@ -54,16 +57,22 @@ class Unitary(nnx.Module):
             parametrization=parametrization,
             stages=stages,
             determinant=determinant,
+            method=method,
         )
         self._adopt(layer)
 
     @classmethod
     def from_matrix(
-        cls, u: ArrayLike, *, parametrization: str = "qr", determinant: int | None = None
+        cls,
+        u: ArrayLike,
+        *,
+        parametrization: str = "qr",
+        determinant: int | None = None,
+        method: str = "auto",
     ) -> "Unitary":
         """The module whose weight is `u`: see `jaxheap.nn.Unitary.from_matrix`."""
         layer = _unitary.Unitary.from_matrix(
-            u, parametrization=parametrization, determinant=determinant
+            u, parametrization=parametrization, determinant=determinant, method=method
         )
         n_in, n_out = layer.in_features, layer.out_features
         # Flax sets a module up only through its constructor. Run that without sampling a weight.
@@ -74,6 +83,7 @@ class Unitary(nnx.Module):
                 dtype=layer.dtype,
                 parametrization=parametrization,
                 determinant=layer.determinant,
+                method=method,
                 rngs=nnx.Rngs(0),
             )
         )

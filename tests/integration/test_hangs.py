@@ -37,6 +37,15 @@ PROGRAMS = {
         4096,
         twice(lambda a, b: jax.jvp(lambda a: jh.qr(a, path="tree"), (a,), (b,))),
     ),
+    "householder": (2048, twice(lambda a, _: gradient(method="householder")(a))),
+    "householder_complete": (
+        2048,
+        twice(lambda a, _: gradient(mode="complete", method="householder")(a[..., :6])),
+    ),
+    "householder_solver": (
+        2048,
+        twice(jax.grad(lambda a, b: jh.solve(a, b, method="householder").sum())),
+    ),
 }
 
 
@@ -46,7 +55,9 @@ def run(name):
     a, b = gaussian((2, batch, 8, 8), np.float32) + 9 * np.eye(8, dtype=np.float32)
     for _ in range(40):  # A deadlock is a race, which one call may win.
         results = jax.block_until_ready(compiled(a, b))
-    assert "lapack" not in compiled.lower(a, b).as_text()  # even if every race was won
+    # Even if every race was won: LAPACK runs only when it is named, and then on single matrices.
+    calls = re.findall(r"@lapack.* : \(tensor<([\dx]+)xf32>", compiled.lower(a, b).as_text())
+    assert {shape.count("x") for shape in calls} == ({1} if "householder" in name else set())
     print(all(np.isfinite(x).all() for x in jax.tree.leaves(results)))
 
 
@@ -54,7 +65,7 @@ def run(name):
 @pytest.mark.parametrize(
     ("name", "cores", "kernel"),
     cases(
-        [("jvp", 2, ""), ("hessian_products", 2, ""), ("jvp", 1, "")],
+        [("jvp", 2, ""), ("hessian_products", 2, ""), ("householder", 2, "")],
         [
             ("analytic_gradients", 2, ""),
             *itertools.product(PROGRAMS, [1, 2], ["", "baseline", "off"]),

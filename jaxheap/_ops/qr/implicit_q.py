@@ -9,7 +9,8 @@ from ..._core.arithmetic import equilibration, over, times
 from ..._core.kernel import Kernel
 from ..._core.matrices import identity_like
 from ..._heap.stages import Stages, from_columns, to_columns
-from ..methods import expects_kernel
+from ..methods import HOUSEHOLDER, expects_kernel
+from . import householder
 
 
 def _factor_fallback(a: Array, *, method: str) -> list[Array]:
@@ -50,15 +51,22 @@ _apply_q_prepared = Kernel(
 
 
 def factor(a: Array, method: str) -> tuple[Array, Array]:
-    """The positive QR as R and the generators, stage k's in column k from row k down."""
+    """The positive QR as R and the generators, stage k's in column k from row k down.
+
+    Under "householder", which only the solvers ask for, it is `householder.factor`'s QR.
+    """
     if a.size == 0:
         return jnp.zeros_like(a, shape=(0, a.shape[1])), jnp.zeros_like(a, shape=(len(a), 0))
-    r, generators = _qr_implicit(a, method=method)
+    r, generators = (
+        householder.factor(a) if method == HOUSEHOLDER else _qr_implicit(a, method=method)
+    )
     return r, generators
 
 
 def apply(generators: Array, b: Array, method: str, *, adjoint: bool) -> Array:
     """Qb or Qᴴb, for the complete Q that `factor` describes."""
+    if method == HOUSEHOLDER:
+        return householder.apply(generators, b, adjoint=adjoint)
     return _apply_q(generators, b, method=method, adjoint=adjoint)[0]
 
 

@@ -21,6 +21,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding
 from ..._core.arithmetic import dagger, matmul
 from ..._core.matrices import pad_rows
 from ..._core.mechanism import Arrays, Operation, Sparse
+from ..methods import HOUSEHOLDER, supporting_method
 from .derivative import MaskedTriangle, square_cotangent, square_tangents
 from .factor import decompose
 from .pivot_mask import source_sizes
@@ -43,6 +44,11 @@ class Job:
     def devices(self) -> int:
         return self.mesh.shape[self.axis_name]
 
+    @property
+    def solver(self) -> str:
+        """The method of the derivative's triangular solves."""
+        return supporting_method(self.method)
+
     def split(self, x: Array) -> Array:
         """x with its first axis sharded."""
         return self._place(x, jax.P(self.axis_name))
@@ -64,7 +70,7 @@ class Job:
             return self.split(jnp.broadcast_to(self.whole(x), (self.devices, *x.shape)))
 
         triangles = jax.tree.map(copies, triangle)
-        return jax.vmap(partial(solve, method=self.method))(triangles, self.split(blocks))
+        return jax.vmap(partial(solve, method=self.solver))(triangles, self.split(blocks))
 
     def _place(self, x: Array, spec: jax.P) -> Array:
         explicit = self.axis_name in self.mesh.explicit_axes
@@ -78,7 +84,12 @@ def _factor(blocks: Array, job: Job) -> Outputs:
     def qr(a: Array) -> Outputs:
         return decompose(a, Plan.positive(a, job.mode, job.method))
 
-    *q, triangles = map(job.split, jax.vmap(qr)(blocks))
+    each = jax.vmap(qr)
+    if job.method == HOUSEHOLDER and not job.mesh.explicit_axes:
+        # On CPU it loops over the blocks, and could only guess how they are split.
+        split, mesh = jax.P(job.axis_name), job.mesh.abstract_mesh
+        each = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, axis_names={*split})
+    *q, triangles = map(job.split, each(blocks))
     stack = job.whole(triangles).reshape(-1, blocks.shape[-1])
     # Any rows of the stack beyond the matrix's own number come from padding.
     *s, r = map(job.whole, qr(stack[: job.rows]))
@@ -121,8 +132,8 @@ class _QR(Operation):
         """The closed form, by blocks of rows. Its only product over them is P = QᴴdA."""
         (q, r), (da,), job = residuals, tangents, self.job
         sources, p = self._summed(q, r, matmul(dagger(q), da))
-        triangle = MaskedTriangle.of(r, job.rows, job.method, sources, forward=True)
-        omega, dr = square_tangents(triangle, p, True, job.method)
+        triangle = MaskedTriangle.of(r, job.rows, job.solver, sources, forward=True)
+        omega, dr = square_tangents(triangle, p, True, job.solver)
         outside = job.on_blocks(MaskedTriangle.solve, triangle, da)
         return job.split(outside + matmul(q, job.whole(omega))), dr
 
@@ -130,9 +141,9 @@ class _QR(Operation):
         """Its only product over the blocks is B = QᵀQ̄, which also stands in for the size of Q̄."""
         (q, r), (q_bar, r_bar), job = residuals, cotangents, self.job
         sources, b = self._summed(q, r, None if q_bar is None else matmul(q.mT, q_bar))
-        triangle = MaskedTriangle.of(r, job.rows, job.method, sources, b)
+        triangle = MaskedTriangle.of(r, job.rows, job.solver, sources, b)
         a_bar = matmul(
-            jnp.conj(q), job.whole(square_cotangent(triangle, b, r_bar, True, job.method))
+            jnp.conj(q), job.whole(square_cotangent(triangle, b, r_bar, True, job.solver))
         )
         if q_bar is not None:
             a_bar += job.on_blocks(MaskedTriangle.solve_transposed, triangle, q_bar)
@@ -141,7 +152,7 @@ class _QR(Operation):
 
 def tsqr(a: Array, job: Job) -> Outputs:
     """(Q, R), or (R,) in mode "r", of one matrix."""
-    # Zero rows at the bottom make the blocks equal. No rotation moves them.
+    # Zero rows at the bottom make the blocks equal. No rotation or reflection moves them.
     padding = -job.rows % job.devices
     a, n = job.split(pad_rows(a, job.rows + padding)), a.shape[1]
     if a.size == 0:

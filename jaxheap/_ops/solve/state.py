@@ -10,7 +10,8 @@ from jax.lax import stop_gradient
 from ..._core.arithmetic import dagger, exponent, largest_exponent, magnitude, power_of_two, times
 from ..._core.matrices import identity_like, take
 from .. import rank
-from ..qr import implicit_q, pivoted_qr
+from ..methods import HOUSEHOLDER, supporting_method
+from ..qr import householder, implicit_q, pivoted_qr
 from ..qr.implicit_q import Factors
 from ..rank import Rounding
 from .reduction import Diagonal, Permutation, Product, Reduction
@@ -134,9 +135,11 @@ def factor(a: Array, method: str, *, own_too: bool = False) -> SolverState:
         else:
             pair = implicit_q.factor(times(a, scales), method)
         other = Factors.of(*pair)
-    return SolverState(
-        own, other, rank.is_singular((other or own).r, max(m, n), method)[0, 0], scales
-    )
+    r = (other or own).r
+    singular = rank.is_singular(r, max(m, n), supporting_method(method))[0, 0]
+    if method == HOUSEHOLDER:
+        singular |= householder.has_noise_pivot(r, max(m, n))
+    return SolverState(own, other, singular, scales)
 
 
 def factor_with_pivoting(a: Array, limit: Array | Rounding, method: str) -> SolverState:
