@@ -83,7 +83,7 @@ def _change_one(
 
     factors = both_factors.qr_update(change, method, q, r, *rest)
     for failed in failures:
-        factors = tuple(jnp.where(failed, jnp.nan, 1).astype(x.dtype) * x for x in factors)
+        factors = tuple(checks.nan_where(failed, x) for x in factors)
     return factors
 
 

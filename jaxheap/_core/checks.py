@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .arithmetic import times
+
 FLOATS = ("float16", "bfloat16", "float32", "float64", "complex64", "complex128")
 _ALLOWED = f"{', '.join(FLOATS)}, an integer or bool"
 
@@ -93,6 +95,14 @@ def working_dtype(dtype: np.dtype) -> np.dtype:
 def widen(x: Array, dtype: np.dtype) -> Array:
     """x in the `working_dtype` of `dtype`."""
     return x.astype(working_dtype(dtype))
+
+
+def nan_where(failed: Array, x: Array) -> Array:
+    """x, or NaN with a derivative of NaN where a check has `failed`: traced values cannot raise.
+
+    No NaN is made unless one has, so that `jax.debug_nans` passes valid input.
+    """
+    return times(x, jnp.sqrt(jnp.where(failed, -1, 1).astype(x.real.dtype)))
 
 
 def batch_shape(**batches: tuple[int, ...]) -> tuple[int, ...]:

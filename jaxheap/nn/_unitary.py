@@ -329,7 +329,7 @@ def _recover(blank: Unitary, u: Array, unitary: Array) -> tuple[Unitary, Array]:
             leaves = blank._product(jnp.iscomplexobj(u)).recover(tall)
         if blank.determinant is not None:
             valid &= _reflection.determinant(leaves, None) == blank.determinant
-        return {name: jnp.where(valid, x, jnp.nan) for name, x in leaves.items()}, valid
+        return {name: checks.nan_where(~valid, x) for name, x in leaves.items()}, valid
 
     leaves, valid = over_batch(one, [checks.widen(u, u.dtype), unitary], [2, 0])
     return blank._with(leaves, u.dtype), valid
