@@ -161,7 +161,7 @@ class Factorization:
         if version == 1:  # Its factors were others, so they are computed again.
             system = factorize(state["_a"], None, False, state["_method"])._system
         elif version in (2, 3):  # Format 2 has named tuples where format 3 has plain ones.
-            system = _from_tuples(*state["_system"])
+            system = _from_tuples(state["_method"], *state["_system"])
         else:
             raise ValueError(
                 f"this Factorization was pickled in format {version}, by a later jaxheap; "
@@ -221,8 +221,16 @@ def _to_tuples(node: Any) -> Any:
     return tuple(map(_to_tuples, node)) if isinstance(node, tuple) else node
 
 
-def _from_tuples(own: Any, other: Any, singular: Array, scales: Any, pivots: Any) -> SolverState:
-    own, other = (x and Factors(x[0], ImplicitQ(*x[1])) for x in (own, other))
+def _from_tuples(
+    method: str, own: Any, other: Any, singular: Array, scales: Any, pivots: Any
+) -> SolverState:
+    def factors(r: Any, stored: Any) -> Factors:
+        q = ImplicitQ(*stored)
+        # Version 0.1 left the table out if it had no kernel. Tree maps may leave any leaves.
+        is_array = isinstance(q.generators, Array | np.ndarray)
+        return Factors(r, q.with_void_table(method) if is_array else q)
+
+    own, other = (x and factors(*x) for x in (own, other))
     return SolverState(own, other, singular, scales, pivots and Pivots(*pivots))
 
 

@@ -4,6 +4,7 @@ import copy
 import importlib.metadata
 import io
 import pickle
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -97,13 +98,58 @@ def test_exported_programs_run(origin):
     assert_factorises(program(origin, "factorize").call(A), A)
 
 
+def call_without_tables(program, *arguments):
+    """As in docs/solvers.md."""
+    pairs = jax.tree.leaves_with_path(arguments)
+    leaves = [x for path, x in pairs if not jax.tree_util.keystr(path).endswith(".table")]
+    return program.call(*program.in_tree.unflatten(leaves)[0])
+
+
 @pytest.mark.parametrize("pivoting", [False, True])
 def test_an_exported_program_takes_a_new_factorization(pivoting):
-    origin = "with_kernel" if jh.native_info().available else "without_kernel"
-    solve = program(origin, "pivoted_solve" if pivoting else "solve").call
-    b = np.float32([1, 2, 3, 4])
+    """The two kinds take different numbers of arrays, so no one tree can fit both."""
+    name, b = "pivoted_solve" if pivoting else "solve", np.float32([1, 2, 3, 4])
+    f = jh.factorize(A, pivoting=pivoting)
     expected = np.linalg.solve(dagger(A) @ np.float64(A), dagger(A) @ b)
-    assert_close(solve(jh.factorize(A, pivoting=pivoting), b), expected, TOLERANCE)
+    assert_close(program("with_kernel", name).call(f, b), expected, TOLERANCE)
+    assert_close(call_without_tables(program("without_kernel", name), f, b), expected, TOLERANCE)
+
+
+def test_factorizations_of_both_kinds_open_in_the_tree_of_a_new_one():
+    for origin in ORIGINS:
+        for a, f in stored(origin)["factorizations"]:
+            new = jax.eval_shape(partial(jh.factorize, pivoting=f._system.pivots is not None), a)
+            assert jax.tree.structure(f) == jax.tree.structure(new)
+            types = [[(x.shape, x.dtype) for x in jax.tree.leaves(tree)] for tree in (f, new)]
+            assert types[0] == types[1]
+
+
+def exchange(folder, own, other):
+    """Store a factorisation's leaves and a program that takes it, and use those of the `other`."""
+    import equinox
+
+    a = np.stack([A, A[::-1]])[:, :3]
+    f, b = jh.factorize(a), a[..., :1]
+    equinox.tree_serialise_leaves(f"{folder}/{own}.eqx", f)
+    exported = jax.export.export(jax.jit(jh.Factorization.solve))(f, b)
+    Path(folder, own).write_bytes(exported.serialize())
+    if other:
+        loaded = equinox.tree_deserialise_leaves(f"{folder}/{other}.eqx", jh.factorize(a + 1))
+        solve = jax.export.deserialize(bytearray(Path(folder, other).read_bytes())).call
+        for x in (loaded.solve(b), solve(f, b)):
+            assert_close(x, np.linalg.solve(a, b), TOLERANCE)
+
+
+@needs_native
+def test_a_factorization_moves_between_machines_with_and_without_the_kernel(tmp_path):
+    pytest.importorskip("equinox")
+    exchange(tmp_path, "with", None)
+    code = f"""
+        from integration import test_released_formats
+        test_released_formats.exchange({str(tmp_path)!r}, "without", "with")
+    """
+    run_python(code, JAXHEAP_NATIVE="off")
+    exchange(tmp_path, "with", "without")
 
 
 def test_new_pickles_name_only_what_is_public():

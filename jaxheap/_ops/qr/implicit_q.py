@@ -9,7 +9,7 @@ from ..._core.arithmetic import equilibration, over, times
 from ..._core.kernel import Kernel
 from ..._core.matrices import identity_like
 from ..._heap.stages import Stages, from_columns, to_columns
-from ..methods import HOUSEHOLDER, expects_kernel
+from ..methods import HOUSEHOLDER
 from . import householder
 
 
@@ -77,16 +77,26 @@ def form(generators: Array, columns: int, method: str) -> Array:
 
 
 class ImplicitQ(NamedTuple):
-    """A complete Q. `table` holds its rotations, if the kernel has prepared them."""
+    """A complete Q. `table` holds its rotations if the kernel has prepared them, or is void."""
 
     generators: Array
     table: Array | None = None
 
     def prepare(self, method: str) -> "ImplicitQ":
-        """The same, ready to be applied many times."""
-        if not (expects_kernel(method) and self.generators.size):
+        """The same, ready to be applied many times. Its tree does not depend on the machine."""
+        if not self._takes_table(method):
             return self
         return ImplicitQ(self.generators, *_apply_q_prepare(self.generators, method=method))
+
+    def with_void_table(self, method: str) -> "ImplicitQ":
+        """The same in the tree that `prepare` gives, for one that was stored without a table."""
+        if self.table is not None or not self._takes_table(method):
+            return self
+        shape = self.generators.shape[:-2] + _table_shape(self.generators.shape[-2:])[0]
+        return ImplicitQ(self.generators, jnp.zeros(shape, self.generators.dtype))
+
+    def _takes_table(self, method: str) -> bool:
+        return method in ("auto", "native") and 0 not in self.generators.shape[-2:]
 
     def apply(self, b: Array, method: str, adjoint: bool) -> Array:
         if self.table is None:
