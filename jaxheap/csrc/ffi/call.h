@@ -59,7 +59,7 @@ class TypedCall : public Call {
   }
 
   template <class Problem>
-  void Run(const Problem& problem) const {
+  void Run([[maybe_unused]] const Problem& problem) const {
 #if defined(JAXHEAP_WITH_avx512)
     if (selected_isa == Isa::avx512) return RunOn<Isa::avx512>(problem, pool());
 #endif

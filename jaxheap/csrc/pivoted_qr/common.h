@@ -207,7 +207,7 @@ class PivotedElimination {
       for (int64_t c = first; c < a_.width; ++c) {
         Norms& x = norms_[c];
         const Mask<V> long_enough = x.whole >= Splat<V>(floor_ * longest_);
-        x.independent = long_enough & (x.key > tolerance_ * x.*term) ? x.key : V();
+        x.independent = (long_enough & (x.key > tolerance_ * x.*term)) ? x.key : V();
       }
       return Largest(&Norms::independent, k);
     };

@@ -11,7 +11,7 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// A tile takes 16 of AVX-512's 32 registers. The smaller ones that fit AVX2 gain nothing.
+// A tile takes 16 of 32 registers. The smaller ones that fit AVX2 gain nothing.
 constexpr bool kHasTiles = kManyRegisters;
 
 template <class Packet>

@@ -34,7 +34,13 @@
 #endif
 #define JAXHEAP_INLINE inline JAXHEAP_LAMBDA
 #define JAXHEAP_NOINLINE __attribute__((noinline))
+// Unrolls a loop of constant length, so that the arrays which it indexes can live in registers.
+// Clang also knows GCC's spelling, but then unrolls too late for that.
+#if defined(__clang__)
+#define JAXHEAP_UNROLL _Pragma("clang loop unroll(full)")
+#else
 #define JAXHEAP_UNROLL _Pragma("GCC unroll 24")
+#endif
 
 // The intrinsics that fit the vector width. Any other width runs lane by lane, which lets the
 // tests run the code for wide vectors on any CPU.
@@ -60,8 +66,12 @@ constexpr bool kSpecialCases = false;
 constexpr bool kSpecialCases = true;
 #endif
 
-// Whether loops are blocked for AVX-512's 32 registers, or for 16.
-constexpr bool kManyRegisters = JAXHEAP_VECTOR_BYTES == 64;
+// Whether loops are blocked for the 32 registers of AVX-512 and NEON, or for 16.
+#if JAXHEAP_VECTOR_BYTES == 64 || defined(JAXHEAP_NEON)
+constexpr bool kManyRegisters = true;
+#else
+constexpr bool kManyRegisters = false;
+#endif
 
 using Floats = float __attribute__((vector_size(JAXHEAP_VECTOR_BYTES)));
 using Doubles = double __attribute__((vector_size(JAXHEAP_VECTOR_BYTES)));
@@ -104,10 +114,13 @@ JAXHEAP_INLINE R Splat(X x) {
 // c ± a·b, in one rounding where the instruction set allows.
 template <bool kSubtract = false, class R>
 JAXHEAP_INLINE R Fma(R a, R b, R c) {
-#if defined(JAXHEAP_X86) && defined(__FMA__)
   // Left to itself, the compiler would spend a register on a negated factor that is used twice.
+#if defined(JAXHEAP_X86) && defined(__FMA__)
   if constexpr (kSubtract && std::is_same_v<R, Floats>) return JAXHEAP_X86(fnmadd_ps)(a, b, c);
   if constexpr (kSubtract && std::is_same_v<R, Doubles>) return JAXHEAP_X86(fnmadd_pd)(a, b, c);
+#elif defined(JAXHEAP_NEON)
+  if constexpr (kSubtract && std::is_same_v<R, Floats>) return vfmsq_f32(c, a, b);
+  if constexpr (kSubtract && std::is_same_v<R, Doubles>) return vfmsq_f64(c, a, b);
 #endif
   if constexpr (kSubtract) a = -a;
 #if defined(JAXHEAP_NEON) || (defined(JAXHEAP_X86) && defined(__FMA__))
@@ -130,6 +143,9 @@ JAXHEAP_INLINE double Sqrt(double x) { return __builtin_sqrt(x); }
 #if defined(JAXHEAP_X86)
 JAXHEAP_INLINE Floats Sqrt(Floats x) { return JAXHEAP_X86(sqrt_ps)(x); }
 JAXHEAP_INLINE Doubles Sqrt(Doubles x) { return JAXHEAP_X86(sqrt_pd)(x); }
+#elif defined(JAXHEAP_NEON)
+JAXHEAP_INLINE Floats Sqrt(Floats x) { return vsqrtq_f32(x); }
+JAXHEAP_INLINE Doubles Sqrt(Doubles x) { return vsqrtq_f64(x); }
 #else
 template <class V>
 JAXHEAP_INLINE V Sqrt(V x) {
@@ -146,6 +162,8 @@ JAXHEAP_INLINE bool Any(M mask) {
   return JAXHEAP_X86(movemask_ps)(BitCast<Floats>(mask)) != 0;
 #elif defined(JAXHEAP_X86)
   return _mm512_test_epi32_mask(BitCast<__m512i>(mask), BitCast<__m512i>(mask)) != 0;
+#elif defined(JAXHEAP_NEON)
+  return vmaxvq_u32(BitCast<uint32x4_t>(mask)) != 0;
 #else
   int64_t any = 0;
   for (unsigned lane = 0; lane < sizeof mask / sizeof mask[0]; ++lane) any |= mask[lane];
