@@ -27,6 +27,7 @@ from harness import (
 )
 
 import jaxheap as jh
+from jaxheap._core.library import release_scratch
 
 # With these, glibc maps each block afresh and keeps none, so no call can hide in memory that an
 # earlier one has freed.
@@ -35,10 +36,11 @@ INTRODUCTION = """# Peak memory
 
 Printed by `python examples/benchmarks/memory.py`, on {}.
 
-A peak is the growth of the resident size during one call, with glibc told to keep nothing: results,
-XLA's temporaries and the kernel's scratch. It leaves out the inputs, and the buffers that LAPACK
-keeps between calls. Linux counts it to within about 0.3 MB. The peer's is in brackets. In forward
-mode on a batch the peer takes 16 matrices at a time, which spares it most temporaries.
+A peak is the growth of the resident size during one call, with nothing kept from earlier ones by
+glibc or [by the kernel](performance.md#page-faults): results, XLA's temporaries and the kernel's
+scratch. It leaves out the inputs, and the buffers that LAPACK keeps between calls. Linux counts it
+to within about 0.3 MB. The peer's is in brackets. In forward mode on a batch the peer takes 16
+matrices at a time, which spares it most temporaries.
 """
 
 
@@ -52,6 +54,7 @@ def peak(call: Callable[[], object]) -> int:
     peaks = []
     for _ in range(4):
         time.sleep(0.02)  # XLA frees the last call's temporaries after it has returned.
+        release_scratch()
         Path("/proc/self/clear_refs").write_text("5")  # resets VmHWM
         before = _bytes("VmRSS")
         result = call()

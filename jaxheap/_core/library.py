@@ -16,6 +16,10 @@ from . import unstable
 # Every call carries it, so that no handler misreads a program that another version exported.
 INTERFACE_VERSION = 3
 _FILE = "_core/libjaxheap.so"
+# Without these options pip would keep what is installed, or reuse the wheel that it built before.
+_REINSTALL = (
+    "repeat the pip command that installed jaxheap, with --force-reinstall --no-deps --no-cache-dir"
+)
 _ISAS = ("avx512", "avx2", "baseline")
 # Users name XLA's targets in the `disabled_checks` of jax.export, so those keep their first names.
 _TARGETS = {
@@ -79,19 +83,38 @@ def _jaxlib_ffi_version() -> tuple[int, int]:
     return int(found["MAJOR"]), int(found["MINOR"])
 
 
+def _xla_accepts(library: ctypes.CDLL) -> bool | None:
+    """Whether XLA takes the library's handlers, or None if this jaxlib cannot be asked.
+
+    No header states the oldest version that it takes. And `jax.ffi.register_ffi_target` only queues
+    a handler until the backend starts, when a refusal makes all of JAX fail. So try one at once,
+    under a name that no program calls.
+    """
+    try:
+        register_now = importlib.import_module("jaxlib._jax").register_custom_call_target
+        register_now("jaxheap_probe", jax.ffi.pycapsule(library.jaxheap_qr), "Host", api_version=1)
+    except (ImportError, AttributeError, TypeError):
+        return None
+    except (RuntimeError, ValueError):
+        return False
+    return True
+
+
 def _check_versions(library: ctypes.CDLL, path: Path) -> None:
-    """XLA checks a handler only when its backend starts, and then all of JAX fails with it."""
     if library.jaxheap_interface_version() != INTERFACE_VERSION:
-        raise OSError(f"{path} was built from another version of jaxheap: install it again")
-    built, installed = (
-        (library.jaxheap_ffi_major(), library.jaxheap_ffi_minor()),
-        _jaxlib_ffi_version(),
+        raise OSError(f"{path} was built from another version of jaxheap: {_REINSTALL}")
+    built = library.jaxheap_ffi_major(), library.jaxheap_ffi_minor()
+    installed = _jaxlib_ffi_version()
+    # XLA must call a handler to learn its version, which is safe only within a major version.
+    if built[0] == installed[0] and built <= installed:
+        accepted = _xla_accepts(library)
+        if accepted or (accepted is None and built == installed):
+            return
+    versions = "version {}.{} of XLA's FFI, and jaxlib has {}.{}".format(*built, *installed)
+    raise OSError(
+        f"it was built for {versions}. To build it for this jaxlib, install scikit-build-core, "
+        f"cmake and ninja, and {_REINSTALL} --no-binary jaxheap --no-build-isolation"
     )
-    problem = "it was built for version {}.{} of XLA's FFI, and jaxlib has {}.{}".format(
-        *built, *installed
-    )
-    if built[0] != installed[0] or built > installed:
-        raise OSError(f"{problem}: install jaxheap again, with pip's --no-build-isolation")
 
 
 def _load(wanted: str) -> tuple[ctypes.CDLL, str]:
@@ -99,10 +122,12 @@ def _load(wanted: str) -> tuple[ctypes.CDLL, str]:
     if wanted == "off":
         raise OSError("it is switched off by JAXHEAP_NATIVE=off")
     path = _locate()
+    if path is None and sys.platform == "win32":
+        raise OSError("it does not build on Windows; under WSL it does")
     if path is None:
         raise OSError(
-            "it was not built: install jaxheap with pip on a machine with a C++17 compiler "
-            "(pip install -v shows the build's errors)"
+            "it was not built, for lack of a working compiler or by -C wheel.cmake=false. "
+            f"Install GCC or clang (on a Mac: xcode-select --install), and {_REINSTALL}"
         )
     library = ctypes.CDLL(str(path))
     _check_versions(library, path)
@@ -145,12 +170,18 @@ def native_info() -> NativeInfo:
     return _info
 
 
+def release_scratch() -> None:
+    """Give back the scratch memory that the kernel keeps between calls."""
+    if _library is not None:
+        _library.jaxheap_release_scratch()
+
+
 def register(name: str) -> str:
     """Register a handler with XLA, and return its target. A library that lacks it is given up."""
     global _library, _info
     symbol, target = f"jaxheap_{name}", f"jaxheap_{_TARGETS.get(name, name)}"
     if _library is not None and not hasattr(_library, symbol):
-        reason = f"it was built from another version of jaxheap, without {symbol}: install it again"
+        reason = f"it was built from another version of jaxheap, without {symbol}: {_REINSTALL}"
         _library, _info = None, NativeInfo(False, None, reason)
     if _library is not None:
         unstable.register_handler(target, _library[symbol])

@@ -1,9 +1,16 @@
 // Scratch memory.
+//
+// Faulting a fresh block in can take longer than factorising it, so large blocks are kept for later
+// calls. They bypass malloc: glibc answers the freeing of a large block by keeping more of all that
+// the process frees from then on.
 #pragma once
 
 #include <cstddef>
 
 namespace jaxheap {
+
+// Blocks of at least kMappedBytes are mapped, and once freed are kept, up to kKeptBytes in all.
+constexpr size_t kMappedBytes = size_t{64} << 10, kKeptBytes = size_t{64} << 20;
 
 // Uninitialised memory, aligned for any vector. Throws std::bad_alloc.
 class Memory {
@@ -17,11 +24,14 @@ class Memory {
 
  private:
   void* block_;
+  size_t mapped_bytes_ = 0;  // 0 for a block from malloc
   char* aligned_;
 };
 
-// Call this on a block from malloc that is about to be written. Faulting a fresh block in by small
-// pages can take longer than factorising it.
-void SparePageFaults(void* block, size_t bytes);
+// Gives the kept blocks back to the system, and returns their size.
+size_t ReleaseScratch();
+
+// Call this on a block that is about to be written, to spare it most of its page faults.
+void PreferHugePages(void* block, size_t bytes);
 
 }  // namespace jaxheap

@@ -86,7 +86,7 @@ const void* Call::InputData(size_t index, int64_t rows, int64_t columns) const {
 void* Call::OutputData(size_t index, int64_t rows, int64_t columns) const {
   const ffi::AnyBuffer buffer = frame_.Result(index);
   void* data = frame_.Data(buffer, rows, columns);
-  SparePageFaults(data, buffer.size_bytes());
+  PreferHugePages(data, buffer.size_bytes());
   return data;
 }
 
@@ -143,6 +143,8 @@ ffi::Error Guarded(ffi::ThreadPool threads, ffi::RemainingArgs operands, ffi::Re
   } catch (const std::bad_alloc&) {
     return ffi::Error(ffi::ErrorCode::kResourceExhausted,
                       "jaxheap: out of memory for the native kernel's workspace");
+  } catch (const std::exception& error) {  // No exception may cross XLA's C interface.
+    return ffi::Error::Internal(std::string("jaxheap: ") + error.what());
   }
 }
 
@@ -156,6 +158,9 @@ void* Handle(void* frame, const Handler& handler) {
   current_handler = &handler;
   return kBinding(static_cast<XLA_FFI_CallFrame*>(frame));
 }
+
+// For the benchmark of peak memory.
+JAXHEAP_EXPORT void jaxheap_release_scratch() { ReleaseScratch(); }
 
 JAXHEAP_EXPORT int jaxheap_interface_version() { return kInterfaceVersion; }
 JAXHEAP_EXPORT int jaxheap_ffi_major() { return XLA_FFI_API_MAJOR; }
