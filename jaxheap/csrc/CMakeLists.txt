@@ -1,6 +1,34 @@
 cmake_minimum_required(VERSION 3.18)
-project(jaxheap LANGUAGES CXX)
+project(jaxheap LANGUAGES NONE)
 
+# Only the lack of a working compiler leaves the kernel out; any other failure fails the build.
+# So the compiler is tried without the user's flags, lest a bad one pass for that lack.
+function(find_compiler)
+  include(CheckLanguage)
+  foreach(name CXXFLAGS LDFLAGS CMAKE_CXX_COMPILER_LAUNCHER)
+    set(own_${name} "$ENV{${name}}")
+    unset(ENV{${name}})
+  endforeach()
+  check_language(CXX)
+  foreach(name CXXFLAGS LDFLAGS CMAKE_CXX_COMPILER_LAUNCHER)
+    set(ENV{${name}} "${own_${name}}")
+  endforeach()
+  if(CMAKE_CXX_COMPILER)
+    set(has_compiler TRUE PARENT_SCOPE)
+  endif()
+endfunction()
+if(NOT CMAKE_CXX_COMPILER)
+  find_compiler()
+  # Forget the answer. It lacks any arguments in CXX, and a later run may find a compiler.
+  unset(CMAKE_CXX_COMPILER CACHE)
+  if(NOT has_compiler)
+    message(WARNING "There is no working C++ compiler, so jaxheap will run in pure JAX.")
+    return()
+  endif()
+endif()
+enable_language(CXX)
+
+# With two extensions that GCC and clang share: vector types, and designated initialisers.
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
@@ -22,6 +50,10 @@ check_cxx_symbol_exists(__x86_64__ "" JAXHEAP_X86)
 set(isas baseline)
 if(NOT JAXHEAP_ISAS MATCHES "^(host|all)$")
   set(isas ${JAXHEAP_ISAS})
+  if(NOT isas MATCHES "^((baseline|avx2|avx512)(;|$))+$")
+    message(FATAL_ERROR "JAXHEAP_ISAS must be host, all, or some of baseline, avx2 and avx512 "
+                        "with semicolons between them, got '${JAXHEAP_ISAS}'")
+  endif()
 elseif(JAXHEAP_X86 AND (JAXHEAP_ISAS STREQUAL all OR CMAKE_CROSSCOMPILING))
   list(APPEND isas avx2 avx512)
 elseif(JAXHEAP_X86)
@@ -50,9 +82,8 @@ endif()
 # build still runs if it is moved. These options compile them in half the time.
 set(quick_options -O1 -DJAXHEAP_COMPACT)
 if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
-  # Passes that find little in loops written this way, and the compiler's own garbage collection.
-  add_compile_options(-fno-tree-vectorize -fno-thread-jumps -fno-tree-reassoc -fno-tree-bit-ccp
-                      -fno-tree-vrp --param=ggc-min-heapsize=600000)
+  # Passes that find little in loops written this way. Each list saves a tenth of the compile time.
+  add_compile_options(-fno-thread-jumps)
   list(APPEND quick_options -fno-tree-pta -fno-tree-dominator-opts -fno-tree-slsr -fno-tree-sink
        -fno-dse -fno-tree-dse -fno-forward-propagate -fno-cprop-registers -fno-if-conversion2
        -fno-shrink-wrap -fira-region=one)
@@ -73,7 +104,9 @@ set(together UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
 
 # The best set is compiled first, as it takes longest, and linked last: of the standard library's
 # inline functions the linker keeps the first copy that it meets, which must run on every CPU.
-list(REVERSE isas)
+string(REPLACE ";" "|" wanted "${isas}")
+set(isas avx512 avx2 baseline)
+list(FILTER isas INCLUDE REGEX "^(${wanted})$")
 list(GET isas 0 best)
 foreach(isa ${isas})
   add_library(${isa} OBJECT ${kernels} ${loops})
@@ -92,6 +125,9 @@ find_package(Python REQUIRED COMPONENTS Interpreter)
 execute_process(
   COMMAND "${Python_EXECUTABLE}" -c "import jaxlib; print(jaxlib.__path__[0])"
   OUTPUT_VARIABLE jaxlib_dir OUTPUT_STRIP_TRAILING_WHITESPACE)
+if(NOT EXISTS "${jaxlib_dir}/include/xla/ffi/api/ffi.h")
+  message(FATAL_ERROR "The kernel needs the headers of jaxlib: install it for ${Python_EXECUTABLE}")
+endif()
 
 add_library(jaxheap MODULE $<TARGET_OBJECTS:boundary> ${objects})
 target_include_directories(boundary SYSTEM PRIVATE "${jaxlib_dir}/include")
