@@ -23,6 +23,7 @@ using Wide = std::complex<double>;
 
 inline int passed = 0, failed = 0;
 inline std::string context;
+inline std::mt19937 engine;
 
 inline void Check(bool condition, const char* what) {
   ++(condition ? passed : failed);
@@ -90,7 +91,6 @@ struct Batch {
 
 template <class E>
 Batch<E> Random(int64_t count, int64_t rows, int64_t columns) {
-  static std::mt19937 engine;
   Batch<E> batch{count, rows, columns};
   using T = decltype(std::abs(E()));
   T* parts = reinterpret_cast<T*>(batch.data());
