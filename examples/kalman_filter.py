@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.stats import multivariate_normal, norm
 from tqdm import trange
 
@@ -48,7 +47,7 @@ def square_root_filter(log_noise: Array, measurements: Array) -> Array:
         root = jnp.vstack([root @ MOTION.T, push @ PUSH.T])
         # The new triangle holds the innovation's root, the gain, and the updated root.
         r = jh.r_update(jnp.pad(sensor, (0, 4)), jnp.hstack([root @ SENSOR.T, root]))
-        white = solve_triangular(r[:2, :2], measurement - SENSOR @ mean, trans="T")
+        white = jh.solve_triangular(r[:2, :2], measurement - SENSOR @ mean, trans="T")
         log_density = jnp.sum(norm.logpdf(white) - jnp.log(jnp.diag(r)[:2]))
         return (mean + white @ r[:2, 2:], r[2:, 2:]), log_density
 

@@ -1,4 +1,4 @@
-"""The public QR and QL decompositions."""
+"""The public QR decomposition, and its mirror images QL, LQ and RQ."""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -42,6 +42,30 @@ class QLResult(NamedTuple):
     L: Array
 
 
+class LQResult(NamedTuple):
+    """The factors of A = LQ, as `lq` returns them.
+
+    Example:
+        >>> jh.lq(jnp.ones((2, 3))).L.shape
+        (2, 2)
+    """
+
+    L: Array
+    Q: Array
+
+
+class RQResult(NamedTuple):
+    """The factors of A = RQ, as `rq` returns them.
+
+    Example:
+        >>> jh.rq(jnp.ones((2, 3))).Q.shape
+        (2, 3)
+    """
+
+    R: Array
+    Q: Array
+
+
 class PivotedQRResult(NamedTuple):
     """The factors of A[..., P] = QR, as `qr(a, pivoting=True)` returns them.
 
@@ -55,10 +79,17 @@ class PivotedQRResult(NamedTuple):
     P: Array
 
 
-for _result in (QRResult, QLResult, PivotedQRResult):
+for _result in (QRResult, QLResult, LQResult, RQResult, PivotedQRResult):
     jax.export.register_namedtuple_serialization(
         _result, serialized_name=f"jaxheap.{_result.__name__}"
     )
+
+_SCIPY = "jaxheap.scipy.linalg.qr takes SciPy's modes."
+MODE_ADVICE = {
+    "economic": f"Use 'reduced'; {_SCIPY}",
+    "full": f"Use 'complete'; {_SCIPY}",
+    "raw": "Use jaxheap.factorize, which keeps Q implicit and applies it.",
+}
 
 
 def _diagonal_kinds(kind: str | Sequence[str], m: int, n: int) -> str:
@@ -108,7 +139,7 @@ def _decompose(
     pivoting: bool,
 ) -> Any:
     a = checks.as_matrix("a", a)
-    checks.choice("mode", mode, ("reduced", "complete", triangle))
+    checks.choice("mode", mode, ("reduced", "complete", triangle), MODE_ADVICE)
     checks.choice("autodiff", autodiff, ("reverse", "forward"))
     checks.choice("pivoting", pivoting, (False, True))
     kinds = _diagonal_kinds(kind, *a.shape[-2:])
@@ -271,3 +302,71 @@ def ql(
          [10.  5.]]
     """
     return _run(a, ("l", mode, kind, path, method, autodiff, False))
+
+
+@jax.jit(static_argnums=(1, 2), inline=True)
+def _of_rows(a: Array, mode: str, triangle: str) -> Any:
+    """The factors of aᵀ, transposed. They commute with conjugation, so none is needed."""
+    a, other = checks.as_matrix("a", a), "r" if triangle == "l" else "l"
+    options = "positive", "weak", "auto", "reverse", False
+    if mode == triangle:
+        return _decompose(a.mT, other, other, *options).mT
+    q, t = _decompose(a.mT, other, mode, *options)
+    return (LQResult if triangle == "l" else RQResult)(t.mT, q.mT)
+
+
+def _run_on_rows(a: Any, mode: str, triangle: str) -> Any:
+    checks.choice("mode", mode, ("reduced", "complete", triangle), MODE_ADVICE)
+    return _of_rows(a if isinstance(a, Array) else checks.as_matrix("a", a), mode, triangle)
+
+
+@overload
+def lq(a: ArrayLike, mode: Literal["l"]) -> Array: ...
+@overload
+def lq(a: ArrayLike, mode: Literal["reduced", "complete"] = "reduced") -> LQResult: ...
+@overload
+def lq(a: ArrayLike, mode: str) -> LQResult | Array: ...
+def lq(a: ArrayLike, mode: str = "reduced") -> LQResult | Array:
+    """Decompose a = LQ, the adjoint of `qr(aᴴ)`: Q has orthonormal rows, and L is lower triangular.
+
+    Args:
+        a: Shape (..., m, n), with the dtypes of `qr`.
+        mode: With k = min(m, n), "reduced" gives L (..., m, k) and Q (..., k, n); "complete" gives
+            L (..., m, n) and Q (..., n, n); "l" gives L (..., m, k) alone and does not form Q.
+
+    Returns:
+        The named tuple `(L, Q)`, or L in mode "l". The diagonal of L is real and ≥ 0.
+
+    Raises:
+        TypeError: If `a` is not an array of a supported dtype.
+        ValueError: If `a` has fewer than two axes, or `mode` is not one of the above.
+
+    Example:
+        >>> print(jh.lq(jnp.array([[3.0, 4.0], [2.0, 11.0]]), "l").round(3))
+        [[ 5.  0.]
+         [10.  5.]]
+    """
+    return _run_on_rows(a, mode, "l")
+
+
+@overload
+def rq(a: ArrayLike, mode: Literal["r"]) -> Array: ...
+@overload
+def rq(a: ArrayLike, mode: Literal["reduced", "complete"] = "reduced") -> RQResult: ...
+@overload
+def rq(a: ArrayLike, mode: str) -> RQResult | Array: ...
+def rq(a: ArrayLike, mode: str = "reduced") -> RQResult | Array:
+    """Decompose a = RQ, the adjoint of `ql(aᴴ)`.
+
+    The arguments, shapes and errors are those of `lq`, with mode "r" in place of "l".
+
+    Returns:
+        The named tuple `(R, Q)`, or R in mode "r". R is exactly 0 below the diagonal that ends in
+        its bottom right corner, and that diagonal is real and ≥ 0.
+
+    Example:
+        >>> print(jh.rq(jnp.array([[11.0, 2.0], [4.0, 3.0]]), "r").round(3))
+        [[ 5. 10.]
+         [ 0.  5.]]
+    """
+    return _run_on_rows(a, mode, "r")

@@ -118,7 +118,7 @@ def tsqr(
     """
     a = checks.as_array("a", a, ("m", "n"))
     _check_layout(a, mesh, axis_name)
-    checks.choice("mode", mode, ("reduced", "r"))
+    checks.choice("mode", mode, ("reduced", "r"), {"economic": "Use 'reduced'."})
     checks.choice("autodiff", autodiff, ("reverse", "forward"))
     if jax.sharding.get_abstract_mesh().manual_axes:
         mesh = jax.sharding.get_abstract_mesh()  # It knows which axes a shard_map has taken.

@@ -1,6 +1,6 @@
 """Checking and normalising what users pass. Inner code trusts the result."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,10 +14,22 @@ FLOATS = ("float16", "bfloat16", "float32", "float64", "complex64", "complex128"
 _ALLOWED = f"{', '.join(FLOATS)}, an integer or bool"
 
 
-def choice(name: str, value: Any, allowed: Sequence[Any]) -> None:
-    """Raise unless `value` is one of `allowed`."""
+def choice(
+    name: str, value: Any, allowed: Sequence[Any], advice: Mapping[str, str] | None = None
+) -> None:
+    """Raise unless `value` is one of `allowed`. `advice` is for other libraries' values."""
     if not isinstance(value, str | bool | np.bool_) or value not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
+        problem = f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}"
+        if advice and isinstance(value, str) and value in advice:
+            problem += f". {advice[value]}"
+        raise ValueError(problem)
+
+
+def as_flag(name: str, value: Any) -> bool:
+    """A bool, which code written for SciPy may give as 0 or 1."""
+    if not (isinstance(value, int | np.integer) and value in (0, 1)):
+        choice(name, value, (False, True))
+    return bool(value)
 
 
 def as_array(name: str, value: Any, axes: Sequence[str] = ()) -> Array:

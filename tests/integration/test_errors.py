@@ -12,6 +12,10 @@ MATRIX, VECTOR = np.ones((4, 3)), np.ones(4)
 CALLS = {
     jh.qr: {"a": MATRIX},
     jh.ql: {"a": MATRIX},
+    jh.lq: {"a": MATRIX},
+    jh.rq: {"a": MATRIX},
+    jh.scipy.linalg.qr: {"a": MATRIX},
+    jh.solve_triangular: {"a": np.eye(4), "b": VECTOR},
     jh.factorize: {"a": MATRIX},
     jh.lstsq: {"a": MATRIX, "b": VECTOR},
     jh.solve: {"a": np.eye(4), "b": VECTOR},
@@ -22,7 +26,7 @@ CALLS = {
     jh.angle_transform: {"angles": np.ones(3), "signal": VECTOR},
 }
 OPTIONS = {
-    "mode": ([jh.qr, jh.ql], "reduced"),
+    "mode": ([jh.qr, jh.ql, jh.lq, jh.rq], "reduced"),
     "kind": ([jh.qr, jh.ql, jh.rotation, jh.heap_transform, jh.heap_matrix], "G"),
     "path": (
         [jh.qr, jh.heap_transform, jh.heap_matrix, jh.heap_angles, jh.angle_transform],
@@ -81,6 +85,19 @@ def test_too_few_axes(function, name):
     [
         (ValueError, jh.qr, {"mode": "l"}, ["mode", "'r'"]),
         (ValueError, jh.ql, {"mode": "r"}, ["mode", "'l'"]),
+        (ValueError, jh.lq, {"mode": "r"}, ["mode", "'l'"]),
+        (ValueError, jh.qr, {"mode": "economic"}, ["Use 'reduced'", "jaxheap.scipy.linalg.qr"]),
+        (ValueError, jh.rq, {"mode": "full"}, ["Use 'complete'"]),
+        (ValueError, jh.qr, {"mode": "raw"}, ["jaxheap.factorize"]),
+        (ValueError, jh.scipy.linalg.qr, {"mode": "raw"}, ["'full'", "jaxheap.factorize"]),
+        (ValueError, jh.scipy.linalg.qr, {"mode": "reduced"}, ["Use 'economic'"]),
+        (ValueError, jh.scipy.linalg.qr, {"pivoting": 2}, ["pivoting", "got 2"]),
+        (ValueError, jh.solve_triangular, {"a": MATRIX}, ["(..., n, n)", "(4, 3)"]),
+        (ValueError, jh.solve_triangular, {"b": np.ones(3)}, ["b must", "= 4", "(3,)"]),
+        (ValueError, jh.solve_triangular, {"trans": "H"}, ["trans", "'C'", "got 'H'"]),
+        (ValueError, jh.solve_triangular, {"trans": [0]}, ["trans", "got [0]"]),
+        (ValueError, jh.solve_triangular, {"lower": "L"}, ["lower", "got 'L'"]),
+        (ValueError, jh.solve_triangular, {"unit_diagonal": None}, ["unit_diagonal", "got None"]),
         (ValueError, jh.qr, {"kind": "TM"}, ["3 stages", "4×3", "'TM'"]),
         (ValueError, jh.qr, {"kind": ["T"]}, ["3 stages", "got 1"]),
         (ValueError, jh.qr, {"kind": ""}, ["3 stages", "got 0"]),

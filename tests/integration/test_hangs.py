@@ -37,6 +37,10 @@ PROGRAMS = {
         4096,
         twice(lambda a, b: jax.jvp(lambda a: jh.qr(a, path="tree"), (a,), (b,))),
     ),
+    "triangular_gradients": (
+        8192,
+        twice(jax.grad(lambda a, b: jh.solve_triangular(a, b, lower=True).sum())),
+    ),
     "householder": (2048, twice(lambda a, _: gradient(method="householder")(a))),
     "householder_complete": (
         2048,

@@ -17,6 +17,8 @@ def every_function(a, method="auto"):
     return (
         jh.qr(a, "complete", kind="TGM", method=method),
         jh.ql(a, "l", method=method),
+        (jh.lq(a), jh.rq(a, "complete"), jh.scipy.linalg.qr(a, mode="r")),
+        jh.solve_triangular(a[..., :3, :], b[..., :3, :], "T", True, True),
         jh.lstsq(a, b, method=method),
         jh.solve(a[..., :3, :], b[..., :3, :], method=method),
         (f.r, f.apply_q(b), f.apply_qh(b), f.solve(b)),

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2] / "jaxheap"
-# From the bottom up. Every other module is public, and lies between `_ops` and `nn`.
-PYTHON = ("_core", "_heap", "_portable", "_ops", "", "nn", "lineax", "__init__")
+# From the bottom up. Every other module is public, and lies between `_ops` and `scipy`.
+PYTHON = ("_core", "_heap", "_portable", "_ops", "", "scipy", "nn", "lineax", "__init__")
 NATIVE = (
     *("ffi", "simd", "layout", "givens", "blas", "rank", "qr", "qr_derivative", "apply_q"),
     *("pivoted_qr", "lstsq", "r_update", "qr_update", "transform"),

@@ -1,0 +1,5 @@
+"""jaxheap under the names of `jax.scipy`."""
+
+from . import linalg
+
+__all__ = ["linalg"]
