@@ -1,12 +1,14 @@
-"""The digits and filter examples in their short modes, and the precision table."""
+"""The digits and filter examples and the whole programs in short modes; the precision table."""
 
 import re
 import runpy
 import statistics
+import sys
 
 import jax
 import numpy as np
-from support import ROOT, assert_close, eps, needs_native
+import pytest
+from support import ROOT, assert_close, cases, eps, needs_native
 
 import jaxheap as jh
 
@@ -47,6 +49,17 @@ def test_adaptive_filter_learns_the_best_forgetting_factor(capsys, tmp_path):
     first, learned, best = numbers(r"error ([\d.]+), on a fresh recording ([\d.]+)", output)
     assert learned[0] <= 1.001 * best[0] and (learned < 0.75 * first).all()
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("script", "words", "rows"),
+    cases([("programs", "Lyapunov", 1)], [("programs", "", 10), ("triangular", "", 2)]),
+)
+def test_benchmark_checks_its_results_and_prints_its_rows(script, words, rows, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(EXAMPLES / "benchmarks")
+    monkeypatch.setattr(sys, "argv", [script, words, "--short", "--rounds=1"])
+    runpy.run_path(str(EXAMPLES / f"benchmarks/{script}.py"), run_name="__main__")
+    assert len(re.findall(r"\d \|$", capsys.readouterr().out, re.M)) == rows
 
 
 @needs_native
