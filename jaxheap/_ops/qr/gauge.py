@@ -82,9 +82,8 @@ class Gauge:
         if q_bar is not None and q2.size:
             q_bar, q2_bar, sizes = self._complement("pullback", q_bar)
             if self.basis_moves:
-                share = self._basis_cotangent(q2_bar)
                 cotangent = basis.Cotangent(*stop_gradient(sizes[0].real))
-                shares.append(cotangent.checked(share, share))
+                shares.append(cotangent.checked(*self._basis_cotangent(q2_bar)))
         if self.phases:
             shares.append(self._phases_cotangent(self._phases_bar(q_bar, r_bar)))
         terms = shares if q_bar is None else [q_bar, *shares]
@@ -146,17 +145,17 @@ class Gauge:
         dq2 = self._stages("pushforward", *map(self._generators, (self.q1, dq1)), complete=True)[1]
         return dq2 + self._by_triangle(dq1) if self.by_triangle else dq2
 
-    def _basis_cotangent(self, q2_bar: Array) -> Array:
-        """The transpose of `_basis_tangent`."""
+    def _basis_cotangent(self, q2_bar: Array) -> tuple[Array, Array]:
+        """The transpose of `_basis_tangent`, and an array as large that is cheaper to read."""
         if self.by_mirror:
             mirror, signs = self._mirror()
-            return mirror._basis_cotangent(jnp.flip(q2_bar) * signs)[::-1]
+            share, sizes = mirror._basis_cotangent(jnp.flip(q2_bar) * signs)
+            return share[::-1], sizes
         given = jnp.zeros_like(self.q1[:1]), q2_bar
         (share,) = self._stages("pullback", self._generators(self.q1), *given, complete=True)
-        share = self._generators(share, transposed=True)
         if self.by_triangle:
             share += jax.linear_transpose(self._by_triangle, self.q1)(q2_bar)[0]
-        return share
+        return self._generators(share, transposed=True), share
 
     def _mirror(self) -> tuple["Gauge", Array]:
         """The weak path's gauge for the rows in reverse, and the signs of its extra columns."""

@@ -65,12 +65,21 @@ class BatchedComplement {
   template <bool kNegate, bool kConjugate>
   static JAXHEAP_NOINLINE void Accumulate(View<Packet> c, View<Packet> a, View<Packet> b,
                                           int64_t rows, int64_t columns, int64_t depth) {
-    for (int64_t i = 0; i < rows; ++i) {
-      for (int64_t j = 0; j < columns; ++j) {
-        Packet sum = c(i, j);
-        for (int64_t l = 0; l < depth; ++l)
-          sum = MulAdd<kNegate, kConjugate>(a(i, l), b(l, j), sum);
-        c(i, j) = sum;
+    // Blocks of 2×2. An odd last row or column stands in for its missing neighbour too.
+    for (int64_t i = 0; i < rows; i += 2) {
+      for (int64_t j = 0; j < columns; j += 2) {
+        const int64_t is[] = {i, Min(i + 1, rows - 1)}, js[] = {j, Min(j + 1, columns - 1)};
+        Packet sums[4];
+        JAXHEAP_UNROLL
+        for (int x = 0; x < 4; ++x) sums[x] = c(is[x / 2], js[x % 2]);
+        for (int64_t l = 0; l < depth; ++l) {
+          JAXHEAP_UNROLL
+          for (int x = 0; x < 4; ++x) {
+            sums[x] = MulAdd<kNegate, kConjugate>(a(is[x / 2], l), b(l, js[x % 2]), sums[x]);
+          }
+        }
+        JAXHEAP_UNROLL
+        for (int x = 0; x < 4; ++x) c(is[x / 2], js[x % 2]) = sums[x];
       }
     }
   }
