@@ -41,7 +41,12 @@ class Modification(NamedTuple):
         """Whether jaxheap multiplies the factors out and calls `qr`, as it does at a high rank.
 
         That sees only the product, which 2Q and R/2 have too. Rotating 2Q gives another result.
+        New rows and deleted columns never read the Q of a tall matrix, so its triangle is asked.
         """
+        if self.name in ("insert row", "delete col") and len(q) > (n := r.shape[1]):
+            return self._replace(k=0).factorises_afresh(
+                np.eye(n, dtype=q.dtype), r[:n], *operands, **options
+            )
         usual, scaled = (self.factors(q * x, r / x, *operands, **options) for x in (1, 2))
         return all(map(np.array_equal, usual, scaled))
 

@@ -64,11 +64,12 @@ def by_update(a, change, mode, method):
 def test_qr_update(name, mode, method, dtype, shape, p):
     (m, n), (names, a), change = shape, family_batch(*shape, dtype, 2), Modification(name, p)
     # The tangent of the old factors' product is as ill conditioned as they are. Only a Gram matrix
-    # in reverse mode can do without it, if the matrix is square.
+    # in reverse mode can do without it, if the matrix is square or the change needs only R.
+    exact = m == n or name in ("insert row", "delete col")
     olds = np.linalg.cond([by_update(x, change, mode, method)[1] for x in a])
     usable = olds < 100
     assert len(set(names[usable])) > 9
-    names, a, olds, usable = (x[usable | (m == n)] for x in (names, a, olds, usable))
+    names, a, olds, usable = (x[usable | exact] for x in (names, a, olds, usable))
     forms = [PositiveQ, Rejector][: 1 + (mode == "complete" and m > n)]
     weights = [gaussian((len(a), *x), dtype, 2) for x in [(n, n), (m, n), (m, m)][: 1 + len(forms)]]
     weights[0][::2] /= (lengths(a).mT * lengths(a))[::2]
@@ -76,7 +77,7 @@ def test_qr_update(name, mode, method, dtype, shape, p):
     found = differentiate(
         lambda a: by_update(a, change, mode, method)[0][: len(weights)], a, da, weights
     )
-    assert_gram(names, a, da, weights[0], found[0], forward=usable, gain=olds if m > n else 1)
+    assert_gram(names, a, da, weights[0], found[0], forward=usable, gain=1 if exact else olds)
     for form, w, derivatives in zip(forms, weights[1:], found[1:], strict=True):
         chosen = jax.tree.map(lambda x: x[usable], (a, da, w, derivatives))
         assert_at_full_rank(names[usable], form, *chosen)
@@ -96,14 +97,18 @@ def test_deleting_the_row_that_held_a_column(method, differentiate):
 
 
 def test_a_window_of_low_rank_keeps_the_gradient_of_its_gram_matrix():
-    a = gaussian((20, 8, 2)) @ gaussian((20, 2, 4), seed=1)
+    a = gaussian((200, 8, 2)) @ gaussian((200, 2, 4), seed=1)
 
     def loss(a):
-        r = jh.qr_delete(*jh.qr_insert(*jh.qr(a[:7]), a[7], 7), 0).R
-        return ((r.T @ r) ** 2).sum()
+        first = jh.qr(a[:7])
+        second = jh.qr_insert(*first, a[7], 7)
+        r = jh.qr_delete(*second, 0).R
+        return ((r.T @ r) ** 2).sum(), jnp.diag(first.R).all() & jnp.diag(second.R).all()
 
     rest = a * (np.arange(8) > 0)[:, None]
-    found, expected = jax.jit(jax.vmap(jax.grad(loss)))(a), 4 * rest @ rest.mT @ rest
+    found, nonzero = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(a)
+    expected = 4 * rest @ rest.mT @ rest
     errors = np.abs(found - expected).max(axis=(1, 2)) / np.abs(expected).max(axis=(1, 2))
-    # Rounding leaves a few of these with an exactly zero pivot, which is a limit.
-    assert (errors < 1000 * eps(a.dtype)).mean() >= 0.8
+    # Deleting a row reads Q·R, which has no finite rule if rounding leaves an exactly zero pivot.
+    assert nonzero.sum() > 100
+    assert errors[nonzero].max() < 1000 * eps(a.dtype)

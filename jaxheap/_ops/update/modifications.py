@@ -69,7 +69,20 @@ class Update(Modification):
         return restore(q, r, u.T, dagger(v), method=method, change="add", p=self.p, keep=len(r))
 
 
-class InsertRows(Modification):
+class OfTriangle(Modification):
+    """A modification whose new R depends on the old R alone. With T the modified triangle and
+    T = SR', the new Q is the old one times S."""
+
+    def on_triangle(self, *operands: Array) -> tuple[Array, ...]:
+        """The operands that make T from R."""
+        return operands
+
+    def times(self, q: Array, s: Array, *operands: Array) -> Array:
+        """The new Q. Columns of the old one for which S has no row come last."""
+        return jnp.hstack([matmul(q[:, : len(s)], s), q[:, len(s) :]])
+
+
+class InsertRows(OfTriangle):
     """Operands: the rows and k. On top of R they make a band, and the identity puts them back."""
 
     def matrix(self, a: Array, *operands: Array) -> Array:
@@ -80,6 +93,14 @@ class InsertRows(Modification):
         keep = len(r) + p if len(r) == len(q) else len(r)
         q = _inserted(jnp.pad(q, ((0, 0), (p, 0))), _axes(q, jnp.int32(0), p, p + len(r)), k, 0)
         return restore(q, jnp.vstack([rows, r]), method=method, change="band", p=p, keep=keep)
+
+    def on_triangle(self, *operands: Array) -> tuple[Array, ...]:
+        return operands[0], jnp.zeros_like(operands[1])
+
+    def times(self, q: Array, s: Array, *operands: Array) -> Array:
+        old = super().times(q, s[self.p :])
+        new = jnp.pad(s[: self.p], ((0, 0), (0, old.shape[1] - s.shape[1])))
+        return _inserted(old, new, operands[1], 0)
 
 
 class InsertColumns(Modification):
@@ -110,7 +131,7 @@ class DeleteRows(Modification):
         return _deleted(q, k, p, 0), r
 
 
-class DeleteColumns(Modification):
+class DeleteColumns(OfTriangle):
     """Operand: k. The columns after it move left, which makes a band."""
 
     def matrix(self, a: Array, *operands: Array) -> Array:

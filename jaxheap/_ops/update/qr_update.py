@@ -3,11 +3,14 @@
 The rotations of an update have no derivative at u = 0 or at a u in the span of Q, where the factors
 are smooth all the same. So the closed form serves, on the tangent of the new matrix. Only the extra
 columns of a complete Q are not determined by that matrix, and follow the rotations.
+
+The tangent of a tall matrix is known only as well as that of Q, which is ε times its condition
+number. So a modification that needs only R is differentiated without Q.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -25,13 +28,13 @@ from ..._core.arithmetic import (
     over,
     times,
 )
-from ..._core.matrices import diagonal_of, pad_rows
+from ..._core.matrices import diagonal_of, identity_like, pad_rows
 from ..._core.mechanism import Arrays, Operation, Sparse
 from ..noise import rounding_bound
 from ..qr import basis
 from ..qr.factor import qr, with_known_factors
 from ..qr.plan import Plan
-from .modifications import Modification
+from .modifications import Modification, OfTriangle
 from .r_update import upper
 
 
@@ -39,6 +42,8 @@ def qr_update(change: Modification, method: str, q: Array, r: Array, *operands: 
     """(Q, R) after any modification, from Q, R and its operands."""
     if change.p == 0 or r.size == 0 or _new_matrix(change, method, q, r, *operands).size == 0:
         return _afresh(change, method, q, r, *operands)
+    if _needs_only_r(change, q, r) and not _by_rotations(change, r[: r.shape[1]], r):
+        return _through_triangle(change, method, q, r, *operands)
     return _QRUpdate(change, method)(q, r, *operands)
 
 
@@ -68,18 +73,38 @@ def _by_rotations(change: Modification, q: Array, r: Array) -> bool:
     return change.p <= min(max(2, min(r.shape) // 16), len(q))
 
 
+def _needs_only_r(change: Modification, q: Array, r: Array) -> TypeGuard[OfTriangle]:
+    return isinstance(change, OfTriangle) and len(q) > r.shape[1]
+
+
+def _through_triangle(
+    change: OfTriangle, method: str, q: Array, r: Array, *operands: Array
+) -> Arrays:
+    """Modify the triangle as if Q were the identity, and then multiply by Q."""
+    n, complete = r.shape[1], len(q) == len(r)
+    small = identity_like(r, n, n), r[:n], *change.on_triangle(*operands)
+    s, r = _QRUpdate(change, method, reduces=not complete)(*small)
+    q = change.times(q, s, *operands)
+    return q, pad_rows(r, q.shape[1])
+
+
 @dataclass(frozen=True)
 class _QRUpdate(Operation):
     change: Modification
     method: str
+    reduces: bool = False  # whether complete factors give reduced ones
 
     def value(self, *operands: Array) -> Arrays:
         if _by_rotations(self.change, *operands[:2]):
-            return self.change.factors(self.method, *operands)
-        return _afresh(self.change, self.method, *operands)
+            q, r = self.change.factors(self.method, *operands)
+        else:
+            q, r = _afresh(self.change, self.method, *operands)
+        return (q[:, : r.shape[1]], r[: r.shape[1]]) if self.reduces else (q, r)
 
     def expansion(self, *operands: Array) -> Arrays:
         old_r, change = operands[1], self.change
+        if _needs_only_r(change, *operands[:2]):
+            return _through_triangle(change, self.method, *operands)
         q, r = self(*map(stop_gradient, operands))
         if change.can_cancel:  # What is left of a column that is gone must not count as a column.
             noise = rounding_bound(r) * column_lengths(jnp.triu(stop_gradient(old_r)))
