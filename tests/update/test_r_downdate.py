@@ -16,6 +16,7 @@ from support import (
     double,
     eps,
     gaussian,
+    optimised,
     quick,
 )
 from support.families import families
@@ -120,7 +121,7 @@ def test_derivatives_through_a_sliding_window(method, dtype):
     def coefficients(r):
         return (w[0, :-1] * jax.scipy.linalg.solve_triangular(r[:-1, :-1], r[:-1, -1])).real.sum()
 
-    @quick
+    @optimised
     @jax.vmap
     def run(a, da):
         r, pushforward = jax.linearize(lambda a: slide(a, 16, method), a)
@@ -135,6 +136,22 @@ def test_derivatives_through_a_sliding_window(method, dtype):
     assert_close(of_gram, left.conj() @ (w + dagger(w)), tolerance)
     u = w[0, :-1] @ np.linalg.pinv(left[:2, :, :-1])
     assert_close(of_coefficients[:2], u[..., None] * [-1, -2, -3, -4, 1], tolerance)
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype"),
+    cases([("native", np.float64)], itertools.product(METHODS, [np.float64, np.complex128])),
+)
+def test_the_gradient_where_a_window_loses_its_last_varied_rows(method, dtype):
+    """A lagged signal goes nearly constant, so a few downdates raise κ from 1 to 10⁶ or more."""
+    (i, j), quiet = np.indices((120, 6)), np.geomspace(1e-5, 1e-7, 100)[:, None]
+    signal, w = gaussian((100, 127), dtype), gaussian((6, 6), dtype, 1)
+    a = np.where(np.arange(127) < 40, signal, 1 + quiet * signal)[:, i - j + 6]
+    loss = lambda a: (w * gram(slide(a, 24, method))).real.sum()  # noqa: E731
+    expected = (a * (i >= 96)).conj() @ (w + dagger(w))
+    errors = np.abs(optimised(jax.vmap(jax.grad(loss)))(a) - expected).max(axis=(1, 2))
+    bounds = 120**0.5 * eps(dtype) * np.linalg.cond(a[:, 96:]) * np.abs(expected).max()
+    assert (errors / bounds).max() <= 1
 
 
 @pytest.mark.parametrize("method", cases([("native",)], zip(METHODS)))

@@ -33,6 +33,10 @@ class Condition(NamedTuple):
     def of(packed: Array) -> "Condition":
         return Condition(packed[0, :-1] != 0, packed[0, -1])
 
+    def bits(self, like: Array) -> Array:
+        """The binary logarithm of the condition number that the level stands for."""
+        return (4 * self.level + jnp.finfo(like.dtype).nmant // 3).astype(like.dtype)
+
 
 def _vanishing(sizes: Array) -> Array:
     """The columns that are rounding beside the largest, and so small that dividing may overflow."""

@@ -32,7 +32,7 @@ from ..._core.kernel import Kernel
 from ..._core.matrices import diagonal_of
 from ..triangular import solve_right
 from .condition import Condition
-from .r_update_stages import apply_adjoint, apply_stage, chain_error, generate_stage
+from .r_update_stages import apply_adjoint, apply_stage, chain_error, generate_stage, rows_left
 
 
 class Record(NamedTuple):
@@ -54,6 +54,19 @@ class Record(NamedTuple):
 
     def shifted(self) -> Array | bool:
         return self.start is not None and (diagonal_of(self.start) != diagonal_of(self.r)).any()
+
+    def may_drop(self, downdate: bool) -> Array:
+        """Whether dropping noise does less harm than dividing it by the pivots.
+
+        Dividing errs by ε·κ. What is dropped here stays in the cotangent, and the adjoint of a
+        downdate magnifies it by 1/c, with c the product of the cosines. An earlier step then takes
+        it for a true term, which errs by up to ε/c².
+        """
+        condition = Condition.of(self.skip)
+        if not downdate:
+            return condition.level > 0
+        cosines = stop_gradient(self.stages[:, 1::3].real)
+        return (condition.level > 0) & (2 * jnp.log2(cosines).sum() + condition.bits(cosines) > 0)
 
     def contraction(self, method: str) -> Array:
         """The C with r = C·start. It is a block of a unitary matrix, which is held still."""
@@ -78,9 +91,12 @@ def _replay(record: Record, downdate: bool) -> tuple[Array, Array]:
         rows = jnp.where(index[None] > j, apply_stage(stage, row, rows, downdate)[1], 0)
         return rows, (stage, rows)
 
-    return lax.scan(step, record.rows, (index, r, record.stages, Condition.of(record.skip).flags))[
-        1
-    ]
+    inputs = index, r, record.stages, Condition.of(record.skip).flags
+    stages, rows = lax.scan(step, record.rows, inputs)[1]
+    if downdate:
+        # A compiler may round the replay otherwise, and hyperbolic rotations would magnify that.
+        rows = stop_gradient(rows_left(r, record.stages)) + (rows - stop_gradient(rows))
+    return stages, rows
 
 
 def _fold(tangent: Array, r: Array, pivots: Array, active: Array) -> Array:
@@ -177,6 +193,22 @@ class _Adjoint(NamedTuple):
         return lax.scan(column, bar, index, reverse=True)
 
 
+def _without_phase(
+    j: Array, active: Array, row: Array, stage: Array, row_bar: Array, rows_bar: Array
+) -> tuple[Array, Array]:
+    """The cotangents after the adjoint of a downdate's stage j, less that of the old `row`'s phase.
+
+    That is zero for any loss. But the stage has magnified its rounding error by 1/c², and the
+    pivots of earlier steps would magnify it again.
+    """
+    column = jnp.arange(len(row)) == j
+    error = (jnp.conj(row_bar) * row).imag.sum() / jnp.where(active, jnp.abs(row[j]), 1)
+    cosines = jnp.pad(stage[1::3].real[:-1], (1, 0), constant_values=1)
+    change = jnp.where(active & column, lax.complex(jnp.zeros_like(error), error), 0)
+    change, shares = stop_gradient((change, stage[2::3] * jnp.cumprod(cosines)))
+    return row_bar + stop_gradient(stage[0]) * change, rows_bar - shares[:, None] * change[None]
+
+
 def _pullback_fallback(*operands: Array, method: str, downdate: bool) -> list[Array]:
     record, bar = Record(*operands[:-1]), jnp.conj(operands[-1])
     before, after = Condition.of(record.loose), Condition.of(record.skip)
@@ -194,6 +226,10 @@ def _pullback_fallback(*operands: Array, method: str, downdate: bool) -> list[Ar
             column, noise = adjoint.column(j, row_bar, -rows if downdate else rows, rows_bar)
             rows_bar = jnp.where((index[None] == j) & ~skip[j], column[:, None], rows_bar)
             row_bar, rows_bar = apply_adjoint(stage, row_bar, rows_bar, downdate)
+            if record.start is not None and jnp.iscomplexobj(bar):
+                row_bar, rows_bar = _without_phase(
+                    j, ~drops & ~skip[j], record.start[j], stage, row_bar, rows_bar
+                )
             return rows_bar, (row_bar, noise.all() | skip[j])
 
         x, phases = adjoint.phases(bar, skip) if jnp.iscomplexobj(bar) else (bar, drops)
@@ -205,8 +241,9 @@ def _pullback_fallback(*operands: Array, method: str, downdate: bool) -> list[Ar
         return r_bar, rows_bar, (phases & folds & stages).all()
 
     # Noise is dropped from all the terms or from none: their errors cancel each other.
-    first = retrace(ill_conditioned)
-    r_bar, rows_bar, _ = lax.cond(ill_conditioned & ~first[2], retrace, lambda _: first, first[2])
+    drops = record.may_drop(downdate)
+    first = retrace(drops)
+    r_bar, rows_bar, _ = lax.cond(drops & ~first[2], retrace, lambda _: first, first[2])
     if downdate:
         r_bar = lax.cond(
             shifted, lambda x: matmul(record.contraction(method), x), lambda x: x, r_bar

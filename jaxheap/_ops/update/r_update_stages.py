@@ -118,6 +118,22 @@ def apply_adjoint(stage: Array, row: Array, rows: Array, downdate: bool) -> tupl
     return stage[0] * row, rows
 
 
+def rows_left(r: Array, stages: Array) -> Array:
+    """The rows that each stage of a downdate of r left. Found from the last, which leaves zeros, by
+    the Givens rotations that the hyperbolic ones were solved from."""
+
+    def rotate(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        (cosine, sine, _), y = Rotation.of(inputs[0]), inputs[1]
+        return times(x, cosine) - jnp.conj(sine) * y, times(y, cosine) + sine * x
+
+    def undo(rows: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, stage = inputs
+        return lax.scan(rotate, jnp.conj(stage[0]) * row, (stage[1:].reshape(-1, 3), rows))[1], rows
+
+    zeros = jnp.zeros_like(r, shape=(stages.shape[1] // 3, len(r)))
+    return lax.scan(undo, zeros, (r, stages), reverse=True)[1]
+
+
 def _update(r: Array, rows: Array) -> list[Array]:
     index = jnp.arange(len(r))
 

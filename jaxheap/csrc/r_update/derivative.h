@@ -65,7 +65,7 @@ class RUpdateDerivative {
 
   // Noise is dropped from all the terms of a matrix or from none: their errors cancel each other.
   void Pull(Group group) {
-    drops_ = all_noise_ = GetEntry<R>(skip_, n_) > R();
+    drops_ = all_noise_ = MayDrop();
     Retrace(group);
     if (Any(drops_ != all_noise_)) {
       drops_ = all_noise_;
@@ -74,6 +74,20 @@ class RUpdateDerivative {
     }
     StoreRows<N>(a_, n_, group, p_.r_bar, plain_ < n_ ? n_ : 0);
     StoreRows<N>(b_, n_, group, p_.rows_bar);
+  }
+
+  // As Record.may_drop in _ops/update/r_update_derivative.py.
+  Mask<R> MayDrop() const {
+    const R level = GetEntry<R>(skip_, n_);
+    if (!p_.downdate || !Any(level > R())) return level > R();
+    R gain = PowerOfTwo<R, kFractionBits<R> / 3>();
+    for (T i = 0; Any(level > Splat<R>(i)); ++i) gain = level > Splat<R>(i) ? 16 * gain : gain;
+    for (int64_t j = 0; j < n_; ++j) {
+      for (int64_t i = 0; i < p_.k; ++i) {
+        gain *= Abs2(RecordedRotation<HyperbolicRotation, N>(stages_[j], i).cosine);
+      }
+    }
+    return (level > R()) & (gain > Splat<R>(1));
   }
 
   JAXHEAP_NOINLINE void Retrace(Group group) {
@@ -95,15 +109,18 @@ class RUpdateDerivative {
     for (int64_t j = n_ - 1; j >= 0; --j) {
       CorrectAdjoint(j, rows_, b_, !Skipped(j), p_.downdate);
       const int64_t first = PacketAt<N>(j), from = PacketAt<N>(Min(j, plain_));
+      for (int64_t i = p_.k - 1; i >= 0; --i) Rotate<true>(j, i, a_[j], b_[i], from);
       // The rows as the stage found them, by orthogonal steps from whichever triangle is larger.
       Packet* heap = p_.downdate ? start_[j] : result_[j];
       if (p_.downdate) Rephase(Conj(PhaseOf(j)), heap, first);
+      if constexpr (kIsComplex<N>) {
+        if (p_.downdate) RemovePhaseCotangent(j);
+      }
       for (int64_t step = 0; step < p_.k; ++step) {
-        const int64_t back = p_.k - 1 - step, i = p_.downdate ? step : back;
+        const int64_t i = p_.downdate ? step : p_.k - 1 - step;
         const auto rotation = RecordedRotation<IncrementalRotation, N>(stages_[j], i);
         RotateRows(RealPivotRotation<N>{rotation.cosine, rotation.sine}.Adjoint(), heap + first,
                    rows_[i] + first, width_ - first);
-        Rotate<true>(j, back, a_[j], b_[back], from);
       }
       Rephase(PhaseOf(j), a_[j], from);
     }
@@ -167,6 +184,18 @@ class RUpdateDerivative {
     const Mask<R> noise = IsNoise(j, entry.im, rest, rows_[0], b_[0]);
     all_noise_ = all_noise_ & (noise | Skipped(j));
     SetEntry(a_[j], j, N{entry.re, Skipped(j) | noise ? entry.im : rest / Pivot(j)});
+  }
+
+  // As _without_phase in _ops/update/r_update_derivative.py. Row j of `start_` has a real pivot.
+  void RemovePhaseCotangent(int64_t j) const {
+    const R error = DotRows<N>(a_[j], start_[j], PacketAt<N>(j), width_).im;
+    N change{R(), drops_ | Skipped(j) ? R() : error / Re(GetEntry<N>(start_[j], j))};
+    SetEntry(a_[j], j, Plus(GetEntry<N>(a_[j], j), change));
+    for (int64_t i = 0; i < p_.k; ++i) {
+      const auto rotation = RecordedRotation<HyperbolicRotation, N>(stages_[j], i);
+      SetEntry(b_[i], j, Minus(GetEntry<N>(b_[i], j), Mul(rotation.sine, change)));
+      change = Times(change, rotation.cosine);
+    }
   }
 
   // Whether noise may be dropped, and `entry` agrees with rest / pivot to rounding.
