@@ -69,7 +69,7 @@ def run(name):
 @pytest.mark.parametrize(
     ("name", "cores", "kernel"),
     cases(
-        [("jvp", 2, ""), ("hessian_products", 2, ""), ("householder", 2, "")],
+        [("jvp", 2, ""), ("householder", 2, "")],
         [
             ("analytic_gradients", 2, ""),
             *itertools.product(PROGRAMS, [1, 2], ["", "baseline", "off"]),

@@ -4,10 +4,11 @@ import json
 
 import numpy as np
 import pytest
-from support import DATA, METHODS, cases, quick, route_options
+from support import DATA, cases, quick, route_options
 
 import jaxheap as jh
 
+METHODS = cases([("scan",), ("native",)], [("analytic",)])
 PAPER = json.loads(
     (DATA / "paper_values.json").read_text(),
     object_hook=lambda x: np.array(x["re"]) + 1j * np.array(x["im"]) if "re" in x else x,

@@ -128,16 +128,16 @@ def exchange(folder, own, other):
     """Store a factorisation's leaves and a program that takes it, and use those of the `other`."""
     import equinox
 
-    a = np.stack([A, A[::-1]])[:, :3]
-    f, b = jh.factorize(a), a[..., :1]
+    a = np.stack([A, A[::-1]])
+    f, b = jh.factorize(a), a[..., :1] + 1
     equinox.tree_serialise_leaves(f"{folder}/{own}.eqx", f)
-    exported = jax.export.export(jax.jit(jh.Factorization.solve))(f, b)
+    exported = jax.export.export(jax.jit(jh.Factorization.apply_qh))(f, b)
     Path(folder, own).write_bytes(exported.serialize())
     if other:
         loaded = equinox.tree_deserialise_leaves(f"{folder}/{other}.eqx", jh.factorize(a + 1))
-        solve = jax.export.deserialize(bytearray(Path(folder, other).read_bytes())).call
-        for x in (loaded.solve(b), solve(f, b)):
-            assert_close(x, np.linalg.solve(a, b), TOLERANCE)
+        apply_qh = jax.export.deserialize(bytearray(Path(folder, other).read_bytes())).call
+        for x in (loaded.apply_qh(b), apply_qh(f, b)):
+            assert_close(np.asarray(x)[:, :3], dagger(positive_qr(a)[0]) @ b, TOLERANCE)
 
 
 @needs_native

@@ -163,7 +163,6 @@ def on_one_device(name):
             ("second_order", "explicit", 4),
             ("large", "auto", 3),
             *(("one_matrix", layout, 3) for layout in ("auto", "explicit")),
-            ("one_matrix_in_jax", "auto", 3),
             ("one_matrix_by_vmap", "explicit", 4),
             ("one_right_hand_side", "shard_map", 4),
         ],

@@ -226,6 +226,15 @@ def test_tsqr_sends_only_triangles(types, devices, batch):
     assert max(size for _, size in collectives(compiled)) <= a.size // 48 * 3 * devices[0]
 
 
+def test_strict_promotion():
+    def run(a):
+        return qr(a, "complete"), lstsq(a, a), lstsq(a.T, a[0], damping=np.float32(1))
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        results = jax.jit(with_gradient(run)).lower(abstract(3, 2, dtype=C64)).out_info
+    assert {x.dtype for x in jax.tree.leaves(results)} == {np.dtype(C64)}
+
+
 def test_an_accelerator_gets_the_whole_batch_in_one_call_of_each_routine():
     module = lowered(with_gradient(qr), abstract(7, 5, 3), platforms=["cuda"])
     assert custom_calls(module) == {"cusolver_geqrf_ffi", "cusolver_orgqr_ffi"}
