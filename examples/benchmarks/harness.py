@@ -23,6 +23,13 @@ Times = dict[str, float]
 Table = list[list[str]]
 
 DTYPES = ("float32", "float64", "complex64", "complex128")
+# Set by `run.py --two-dtypes`, in the environment so that the processes it starts see it.
+TWO_DTYPES = "JAXHEAP_BENCHMARK_TWO_DTYPES"
+
+
+def timed(dtypes: Sequence[str] = DTYPES) -> Sequence[str]:
+    """The dtypes. A shorter run takes two for all four: of both precisions, real and complex."""
+    return DTYPES[1:3] if os.environ.get(TWO_DTYPES) and tuple(dtypes) == DTYPES else dtypes
 
 
 def machine() -> str:
@@ -120,7 +127,7 @@ def compare(rows: Iterable[Row], rounds: int) -> str:
     """A Markdown table of the peer's time over ours."""
     table = [["work", "peer", "speed over the peer", "jaxheap's ms, by dtype"]]
     for row in rows:
-        runs = [dict(enumerate(row.calls(dtype))) for dtype in row.dtypes]
+        runs = [dict(enumerate(row.calls(dtype))) for dtype in timed(row.dtypes)]
         times = [list(interleave(calls, rounds).values()) for calls in runs]
         ratio = spread(min(peers) / ours for ours, *peers in times)
         milliseconds = ", ".join(figure(1e3 * t[0]) for t in times)

@@ -1,6 +1,7 @@
 """Time jaxheap beside jnp.linalg.qr, numpy.linalg.qr and, if installed, torch.linalg.qr.
 
-Writes benchmark.md and img/speed.png. Run it with nothing else running, for up to an hour.
+Writes benchmark.md and img/speed.png. Run it with nothing else running. Much of its time goes into
+compiling and checking, so `--two-dtypes` shortens it more than fewer `--rounds` do.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import runpy
 import statistics
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,10 +19,25 @@ import jax
 import matplotlib.pyplot as plt
 import modes
 import paths
+import programs
+import random_shapes
 import solvers
 import speed
+import steps
+import triangular
 import updates
-from harness import Shape, Times, compare, figure, label, machine, markdown
+from harness import (
+    DTYPES,
+    TWO_DTYPES,
+    Shape,
+    Times,
+    compare,
+    figure,
+    label,
+    machine,
+    markdown,
+    timed,
+)
 from resources import resources
 
 import jaxheap as jh
@@ -60,31 +77,46 @@ def report(folder: Path, rounds: int, short: bool) -> Iterator[str]:
     def sizes(shapes: list[Shape]) -> list[Shape]:
         return [(9, 3, 2)] if short else shapes
 
+    two = timed() != DTYPES
+    fewer = f" After the first table, {' and '.join(timed())} stand for all four." * two
     flags = ["--short"] * short
     main = speed.time_shapes(sizes(speed.MAIN), rounds)
     plot(main, folder / "img" / "speed.png")
+    options = f"--output docs --rounds {rounds}" + " --two-dtypes" * two
     yield f"""# Benchmark
 
-Written by `python examples/benchmarks/run.py --output docs --rounds {rounds}`, with all
+Written by `python examples/benchmarks/run.py {options}`, with all
 times of calls from one run, on {machine()}.
 [Performance](performance.md) gives the method and explains the figures. A ratio is the geometric
-mean over float32, float64, complex64 and complex128, with its range."""
+mean over float32, float64, complex64 and complex128, with its range.{fewer}"""
     yield "## Speed\n\nHow many times as fast jaxheap is, with Q and R both formed."
     yield "![Speed-ups by shape](img/speed.png)"
     yield markdown(speed.speedups(main))
     yield "Odd sizes:"
-    yield markdown(speed.speedups(main if short else speed.time_shapes(ODD, rounds)))
+    yield markdown(speed.speedups(main if short else speed.time_shapes(ODD, rounds, timed())))
     if jh.native_info().isa == "avx512":
         yield "With `JAXHEAP_NATIVE=avx2`, in a process of its own. The peers keep AVX-512."
         yield apart("speed.py", f"--rounds={rounds}", *flags, JAXHEAP_NATIVE="avx2")
-    yield "## One QR per step of a scan\n\nThe peer's time over jaxheap's."
-    yield markdown(speed.filter_loop(10 if short else 10000, rounds))
+    yield """## Whole programs
+
+Each has the same source on both sides, and runs in double precision. JAX's side calls
+`jnp.linalg.qr` and `jax.scipy.linalg.solve_triangular`. A free QR is one that does nothing."""
+    yield programs.table(programs.programs(), rounds, short)
+    yield "## One QR per step of a scan"
+    yield compare(steps.rows(short), rounds)
+    yield """## Random shapes
+
+Speed over the faster of JAX and PyTorch, with Q and R both formed, on a seeded draw of batches,
+shapes and dtypes. [Every case](#every-random-shape) is listed below."""
+    summary, every_case = random_shapes.tables(random_shapes.cases(short), rounds)
+    yield summary
     yield "## Options\n\nForward time over that of the default `qr`."
     yield markdown(speed.options(sizes(OPTIONS), rounds))
     for title, topic in [
         ("Other modes of use", modes),
         ("The paper's kinds and paths, and the complete Q", paths),
         ("Solvers and pivoting", solvers),
+        ("Triangular solves", triangular),
         ("Updates", updates),
     ]:
         yield f"## {title}"
@@ -112,6 +144,8 @@ median of 9 matrices of integers. The paper's figures are for one matrix."""
 Milliseconds per call. `copy` reads A and writes as many bytes as Q and R. `limit` is the larger of
 that and the multiply-adds of a Householder QR at the rate of a large NumPy matrix product."""
     yield markdown(speed.milliseconds(main))
+    yield "## Every random shape"
+    yield every_case
 
 
 if __name__ == "__main__":
@@ -119,12 +153,18 @@ if __name__ == "__main__":
     parser.add_argument("--output", type=Path, default=Path("build"), help="folder to write in")
     parser.add_argument("--short", action="store_true", help="tiny sizes, to try the script")
     parser.add_argument("--rounds", type=int, default=5, help="turns for each contestant")
+    parser.add_argument("--two-dtypes", action="store_true", help="for all but the first table")
     arguments = parser.parse_args()
+    if arguments.two_dtypes:
+        os.environ[TWO_DTYPES] = "1"
     jax.config.update("jax_enable_x64", True)
     if not jh.native_info().available:
         raise SystemExit(f"The native kernel is unavailable because {jh.native_info().reason}.")
     parts, rounds = [], 1 if arguments.short else arguments.rounds
+    start = time.perf_counter()
     for part in report(arguments.output, rounds, arguments.short):
+        if part.startswith("#"):
+            print(f"[{time.perf_counter() - start:.0f} s so far]", file=sys.stderr)
         print(part, end="\n\n", flush=True)
         parts.append(part)
     (arguments.output / "benchmark.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")

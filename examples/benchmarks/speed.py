@@ -24,6 +24,7 @@ from harness import (
     require_close,
     require_qr,
     spread,
+    timed,
 )
 from timing import interleave
 from tqdm import tqdm
@@ -83,8 +84,10 @@ def time_qr(shape: Shape, dtype: str, rounds: int) -> Times:
     return times | {"limit": max(times["copy"], work / multiply_add_rate(dtype))}
 
 
-def time_shapes(shapes: Sequence[Shape], rounds: int) -> dict[Shape, list[Times]]:
-    return {shape: [time_qr(shape, dtype, rounds) for dtype in DTYPES] for shape in tqdm(shapes)}
+def time_shapes(
+    shapes: Sequence[Shape], rounds: int, dtypes: Sequence[str] = DTYPES
+) -> dict[Shape, list[Times]]:
+    return {shape: [time_qr(shape, dtype, rounds) for dtype in dtypes] for shape in tqdm(shapes)}
 
 
 def fastest_peer(times: Times) -> float:
@@ -127,7 +130,7 @@ def _against(
     """For each case, the time of every call over that of the first."""
     table: Table = []
     for case in cases:
-        row = [interleave(calls_for(case, dtype), rounds) for dtype in DTYPES]
+        row = [interleave(calls_for(case, dtype), rounds) for dtype in timed()]
         base, *names = row[0]
         table = table or [[title, *names]]
         table.append([label(case), *(spread(t[name] / t[base] for t in row) for name in names)])
@@ -154,30 +157,7 @@ def options(shapes: Sequence[Shape], rounds: int) -> Table:
     return _against(shapes, _variants(jh.qr, variants), rounds, "batch × m × n")
 
 
-def filter_loop(steps: int, rounds: int) -> Table:
-    def calls_for(shape: Shape, dtype: str) -> dict[str, Any]:
-        a = gaussian(shape, dtype)
-
-        def loop(qr: Callable[..., Any]) -> Callable[[], Any]:
-            def step(r: jax.Array, x: jax.Array) -> tuple[jax.Array, Any]:
-                q, r = qr(x + r / 2)
-                return r, q
-
-            return jitted(lambda a: jax.lax.scan(step, jnp.zeros_like(a[0]), a), a)
-
-        calls = {"jaxheap": loop(jh.qr), "`jnp.linalg.qr`": loop(jnp.linalg.qr)}
-        for name, call in calls.items():
-            qs, r = np.asarray(call()[1]), np.zeros_like(a[0])
-            for x, q in zip(a, qs, strict=True):  # Each R follows from its Q.
-                x = x + r / 2
-                r = np.triu(q.conj().T @ x)
-            require_qr(name, x, (q, call()[0]))
-        return calls
-
-    return _against([(steps, 8, 8)], calls_for, rounds, "steps × m × n")
-
-
 if __name__ == "__main__":
     arguments = command_line()
     shapes = [x for x in ([(9, 3, 2)] if arguments.short else MAIN) if arguments.words in label(x)]
-    print(markdown(speedups(time_shapes(shapes, arguments.rounds))))
+    print(markdown(speedups(time_shapes(shapes, arguments.rounds, timed()))))

@@ -34,7 +34,7 @@ def stacked(r: Any, rows: Any) -> Any:
 
 
 def cholesky_update(r: Any, rows: Any) -> Any:
-    """On CPU JAX unrolls this over the columns, so it takes minutes to compile at n = 512."""
+    """On CPU JAX unrolls this over the columns, so a large n takes minutes to compile."""
     return lax.linalg.cholesky_update(r, rows[0])
 
 
@@ -78,9 +78,9 @@ def rows(short: bool) -> Iterable[Row]:
         partial(adding_rows, stacked, (batch,), 8, 8),
     )
     yield Row(
-        f"add a row to one real {one} triangle",
+        f"add a row to one real {n // 8} × {n // 8} triangle",
         "`lax.linalg.cholesky_update`",
-        partial(adding_rows, cholesky_update, (), n, 1),
+        partial(adding_rows, cholesky_update, (), n // 8, 1),
         harness.DTYPES[:2],
     )
     yield Row(f"rank-one update, {one}", "`jnp.linalg.qr` afresh", partial(rank_one, "afresh", n))

@@ -53,7 +53,10 @@ def test_adaptive_filter_learns_the_best_forgetting_factor(capsys, tmp_path):
 
 @pytest.mark.parametrize(
     ("script", "words", "rows"),
-    cases([("programs", "Lyapunov", 1)], [("programs", "", 10), ("triangular", "", 2)]),
+    cases(
+        [("programs", "Lyapunov", 1)],
+        [("programs", "", 10), ("triangular", "", 2), ("steps", "", 6), ("random_shapes", "", 2)],
+    ),
 )
 def test_benchmark_checks_its_results_and_prints_its_rows(script, words, rows, monkeypatch, capsys):
     monkeypatch.syspath_prepend(EXAMPLES / "benchmarks")
