@@ -11,7 +11,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -55,7 +55,7 @@ class Row(NamedTuple):
     name: str
     function: Callable[..., Any]
     shapes: Sequence[Shape]
-    limit: int
+    limit: int | None = None
 
     @property
     def label(self) -> str:
@@ -72,6 +72,7 @@ def gradient(a: jax.Array, *targets: jax.Array, **options: Any) -> jax.Array:
     return jax.grad(loss)(a)
 
 
+LARGE = (1, 1024, 1024)
 ROWS = [
     Row("`qr`", jh.qr, [(4096, 4, 4)], 30),
     Row("`qr`", jh.qr, [(4096, 8, 8)], 55),
@@ -80,6 +81,11 @@ ROWS = [
     Row("`qr`", jh.qr, [(1, 128, 128)], 1100),
     Row("gradient of `qr`", gradient, [(4096, 8, 8)] * 3, 90),
     Row("`lstsq`", jh.lstsq, [(4096, 24, 6), (4096, 24, 1)], 80),
+    Row('`qr`, `"householder"`', partial(jh.qr, method="householder"), [LARGE], 12),
+    Row('gradient, `"householder"`', partial(gradient, method="householder"), [LARGE] * 3, 50),
+    Row("`qr`", jh.qr, [LARGE]),
+    Row("`qr`", jh.qr, [(1, 100_000, 16)]),
+    Row("`jnp.linalg.qr`", jnp.linalg.qr, [(4096, 8, 8)]),
 ]
 
 
@@ -131,8 +137,9 @@ def main(words: Sequence[str]) -> None:
         start = sum(os.times()[:4])
         count = operations(compiled(row.function, row.shapes))
         seconds = sum(os.times()[:4]) - start  # With ptxas, which is another process.
-        print(f"| {row.label} | {count:,} | {row.limit:,} | {seconds:.1f} |", flush=True)
-        if not 0 < count <= row.limit:
+        limit = "" if row.limit is None else f"{row.limit:,}"
+        print(f"| {row.label} | {count:,} | {limit} | {seconds:.1f} |", flush=True)
+        if row.limit is not None and not 0 < count <= row.limit:
             missed.append(row.label)
     if missed:
         raise SystemExit(f"over the limit: {'; '.join(missed)}")

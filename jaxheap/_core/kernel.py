@@ -7,7 +7,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -20,6 +20,19 @@ from .chunks import in_chunks
 from .unstable import Lowering, MappedAxis, Shape
 
 _HANDLER_METHODS = ("native", "auto")
+Engine = Callable[..., Sequence[Array]]
+
+
+@dataclass(frozen=True)
+class Engines:
+    """What "auto" runs in place of the fallback, by the platform that it is compiled for.
+
+    An engine gets the operands with their batch axes, and the attributes. It must neither merge nor
+    cut axes that may be sharded.
+    """
+
+    cpu: Engine | None = None
+    accelerator: Engine | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -37,10 +50,9 @@ class Kernel:
         by_column: Whether each column of the last operand is treated on its own.
         reuses: The operand whose memory the handler can write its first result in, or None, from
             the operands' shapes and the attributes. XLA copies it if it is needed later.
-        portable: What "auto" runs in place of the fallback, if anything. It gets the operands with
-            their batch axes, and the attributes. It must neither merge nor cut axes that may be
-            sharded.
-        unsharded: The same for a batch that is on one device, which may branch on all of it.
+        portable: The engines for "auto" without the handler, if there are any.
+        unsharded: An engine that comes before those if the batch is on one device. It may branch on
+            all of it.
     """
 
     name: str
@@ -50,8 +62,8 @@ class Kernel:
     pays: Callable[..., bool] = lambda *_: True
     by_column: bool = False
     reuses: Callable[..., int | None] = lambda *_, **__: None
-    portable: Callable[..., Sequence[Array]] | None = None
-    unsharded: Callable[..., Sequence[Array]] | None = None
+    portable: Engines = field(default_factory=Engines)
+    unsharded: Engine | None = None
 
     def __post_init__(self) -> None:
         # Now, for a program from jax.export or the compilation cache runs without being traced.
@@ -100,10 +112,11 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Array | None], **paramete
 
 
 def _in_jax(
-    *operands: Array, kernel: Kernel, method: str, attributes: Any, alone: bool
+    *operands: Array, kernel: Kernel, method: str, attributes: Any, alone: bool, cpu: bool
 ) -> list[Array]:
     """`alone` says whether the program runs on one device."""
-    engine = (kernel.unsharded if alone else None) or kernel.portable
+    engine = kernel.portable.cpu if cpu else kernel.portable.accelerator
+    engine = (kernel.unsharded if alone else None) or engine
     if method == "auto" and engine is not None:
         return list(engine(*operands, **dict(attributes)))
     return _fallback(*operands, kernel=kernel, method=method, attributes=attributes)
@@ -117,7 +130,7 @@ def _in_jax_chunks(*operands: Array, **parameters: Any) -> list[Array]:
 def _lower(call: Lowering, *, method: str, **parameters: Any) -> Any:
     if method == "native":
         raise ValueError("method='native' runs on CPU only; use 'auto', 'analytic' or 'scan'")
-    return call.in_jax(_in_jax, method=method, alone=call.on_one_device, **parameters)
+    return call.in_jax(_in_jax, method=method, alone=call.on_one_device, cpu=False, **parameters)
 
 
 @functools.cache
@@ -149,7 +162,7 @@ def _lower_on_cpu(call: Lowering, *, kernel: Kernel, method: str, attributes: An
         alone = call.on_one_device
         function = _in_jax_chunks if method == "auto" and alone else _in_jax
         return call.in_jax(
-            function, kernel=kernel, method=method, attributes=attributes, alone=alone
+            function, kernel=kernel, method=method, attributes=attributes, alone=alone, cpu=True
         )
     reused = kernel.reuses(*(shape[-2:] for shape in call.shapes), **dict(attributes))
     aliases = {} if reused is None else {reused: 0}

@@ -1,7 +1,7 @@
 """Triangular solves, as BLAS's trsm.
 
-Never by `lax.linalg.triangular_solve` on CPU: on a batch it queues work on XLA's thread pool and
-waits for it, so two such calls that fill the pool wait for ever.
+An accelerator takes `lax.linalg.triangular_solve`. A CPU never must: on a batch it queues work on
+XLA's thread pool and waits for it, so two such calls that fill the pool wait for ever.
 """
 
 from functools import partial
@@ -11,11 +11,22 @@ from jax import Array, lax
 
 from .. import _portable
 from .._core.arithmetic import dagger, matmul
-from .._core.kernel import Kernel
+from .._core.kernel import Engines, Kernel
+
+
+def _by_vendor(r: Array, b: Array, *, adjoint: bool) -> list[Array]:
+    """As xᵀRᵀ = bᵀ. BLAS keeps matrices by columns, so it is the transposes that need no copy."""
+    if b.size == 0:
+        return [b]
+    options = {"left_side": False, "lower": True, "transpose_a": adjoint, "conjugate_a": adjoint}
+    return [lax.linalg.triangular_solve(r.mT, b.mT, **options).mT]
 
 
 def _fallback(r: Array, b: Array, *, method: str, adjoint: bool) -> list[Array]:
-    return _portable.solve_triangular(r, b, adjoint=adjoint)
+    on_cpu, elsewhere = (
+        partial(f, adjoint=adjoint) for f in (_portable.solve_triangular, _by_vendor)
+    )
+    return lax.platform_dependent(r, b, cpu=on_cpu, default=elsewhere)
 
 
 _solve_triangular = Kernel(
@@ -23,7 +34,7 @@ _solve_triangular = Kernel(
     _fallback,
     lambda r, b, *, adjoint: [b],
     by_column=True,
-    portable=_portable.solve_triangular,
+    portable=Engines(cpu=_portable.solve_triangular, accelerator=_by_vendor),
 )
 
 

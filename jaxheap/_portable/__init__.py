@@ -2,6 +2,7 @@
 
 from .products import gemm
 from .qr import decompose
+from .stages import triangularize
 from .triangular import solve_triangular
 
-__all__ = ["decompose", "gemm", "solve_triangular"]
+__all__ = ["decompose", "gemm", "solve_triangular", "triangularize"]

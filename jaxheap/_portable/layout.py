@@ -4,6 +4,7 @@
 register or a warp, but its batch has. Complex lanes are two real arrays, for the same reason.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -23,6 +24,11 @@ Numbers = Any  # An array, or a `Split`.
 def _length(size: int) -> int:
     """A symbolic size counts as large."""
     return size if isinstance(size, int) else 4096
+
+
+def batch_size(x: Array) -> int:
+    """The number of matrices."""
+    return math.prod(map(_length, x.shape[:-2]))
 
 
 def in_lanes(function: Function, *operands: Array) -> list[Array]:

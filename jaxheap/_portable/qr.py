@@ -1,4 +1,7 @@
-"""QR by the engine that suits the shape.
+"""QR by the engine that suits the platform and the shape.
+
+An accelerator takes one stage after another (see stages.py), unless the matrices are so large that
+passes over them would take longer than the many more launches of tiles. A CPU takes:
 
 - Small: wavefronts of rotations on a shrinking matrix, with the batch in lanes.
 - Large: the same wavefronts on tiles, whose unitaries are applied by matrix products.
@@ -13,13 +16,17 @@ from jax import Array, lax
 
 from .._core.arithmetic import equilibration, magnitude, over, times
 from .._core.batching import by_vmap
+from .._core.kernel import Engines
 from .._heap.rotations import KINDS, kind_phases
-from . import wavefront
-from .layout import along, in_lanes, index, join, pad, product, split, zeros
+from . import stages, wavefront
+from .layout import along, batch_size, in_lanes, index, join, pad, product, split, zeros
 from .steps import ROTATIONS, Marks, tiles
 
 _TILE = 32
 _MOST_ROTATED = 64  # With more stages than this, tiles pay.
+# On an accelerator tiles move less memory from about this many stages on. That counts once the
+# batch has this many entries, since a pass then outlasts several launches.
+_MOST_PASSES, _MOST_ENTRIES = 512, 2**24
 
 
 def _widths(count: int, sweeps: int, unit: int) -> list[int]:
@@ -117,7 +124,7 @@ def _by_tree(a: Array, kinds: str, mode: str, depth: int, sweeps: int) -> list[A
     return [blocks.reshape(a.shape)[..., :m, :], r]
 
 
-def decompose(a: Array, *, kinds: str, mode: str) -> list[Array]:
+def _by_rotations(a: Array, *, kinds: str, mode: str) -> list[Array]:
     """[Q, R], or [R] in mode "r", of matrices (..., m, n). `kinds` is as in `Stages`."""
     # The extra columns of a complete Q belong to the weak path, which a tree would leave.
     depth = 1 if mode == "complete" else _tree_depth(*a.shape[-2:])
@@ -126,3 +133,11 @@ def decompose(a: Array, *, kinds: str, mode: str) -> list[Array]:
     if depth > 1:
         sweeps = 2 if len(kinds) <= _MOST_ROTATED else 1
     return _by_tree(a, kinds, mode, depth, sweeps)
+
+
+def _on_accelerator(a: Array, *, kinds: str, mode: str) -> list[Array]:
+    large = len(kinds) > _MOST_PASSES and batch_size(a) * math.prod(a.shape[-2:]) > _MOST_ENTRIES
+    return (_by_rotations if large else stages.decompose)(a, kinds=kinds, mode=mode)
+
+
+decompose = Engines(cpu=_by_rotations, accelerator=_on_accelerator)

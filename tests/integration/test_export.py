@@ -62,15 +62,20 @@ FACTORS = abstract(2, 4, 2), abstract(2, 2, 2)
 # A name starts with the public names that its program covers, joined by "+".
 PROGRAMS = {
     "qr": (jh.qr, TALL),
-    "qr, in tiles": (jh.qr, abstract(70, 70, dtype=jnp.complex64)),
-    "qr, by a tree": (partial(jh.qr, mode="r"), abstract(300, 2)),
+    "qr, by matrices": (jh.qr, abstract(70, 70, dtype=jnp.complex64)),
+    "qr, in tiles": (partial(jh.qr, mode="r"), abstract(20, 1000, 1000)),
+    "qr, in blocks": (partial(jh.qr, mode="r"), abstract(300, 2)),
     "qr, forward": (forward(partial(jh.qr, mode="r")), SQUARE),
     "qr, strong": (partial(jh.qr, path="strong"), TALL),
     "qr, analytic": (partial(jh.qr, method="analytic"), TALL),
     "qr, pivoted": (lambda a: jh.qr(a, pivoting=True)[:2], TALL),
     "ql": (partial(jh.ql, mode="complete", kind="T"), abstract(3, 2, dtype=jnp.complex64)),
+    "lq+rq": (lambda a: (jh.lq(a), jh.rq(a)), abstract(2, 3)),
+    "solve_triangular": (partial(jh.solve_triangular, lower=True), SQUARE, abstract(2, 3, 1)),
+    "scipy": (jh.scipy.linalg.qr, abstract(3, 2)),
     "solve": (jh.solve, SQUARE, abstract(3)),
     "lstsq": (jh.lstsq, abstract(2, 3), abstract(4, 2, 1)),
+    "lstsq, tall": (jh.lstsq, TALL, abstract(3)),
     "lstsq, pivoted": (partial(jh.lstsq, pivoting=True), TALL, abstract(3)),
     "lstsq, damped": (lambda a, b, x: jh.lstsq(a, b, damping=x), TALL, abstract(3), abstract()),
     "factorize+Factorization": (factorized, abstract(3, 2), abstract(3)),
@@ -101,7 +106,7 @@ def test_functions_and_gradients_lower(name):
 
 def test_every_public_function_is_lowered():
     covered = {name for key in PROGRAMS for name in key.split(",")[0].split("+")}
-    results = {"QRResult", "QLResult", "PivotedQRResult", "NativeInfo"}
+    results = {"QRResult", "QLResult", "LQResult", "RQResult", "PivotedQRResult", "NativeInfo"}
     assert set(jh.__all__) - covered - results == {"tsqr", "native_info"}
 
 
@@ -115,6 +120,15 @@ def test_tsqr_lowers_for_more_devices_than_there_are(platform, kind):
     module = lowered(function, a, platforms=[platform])
     assert "mhlo.num_partitions = 64" in module
     assert_portable(module)
+
+
+@pytest.mark.parametrize("method", ["auto", "scan"])
+def test_only_an_accelerator_takes_the_platform_s_triangular_solve(method):
+    for platform in "cpu", "cuda":
+        function = partial(jh.solve, method=method)
+        module = lowered(function, SQUARE, abstract(3), platforms=[platform])
+        assert ("stablehlo.triangular_solve" in module) == (platform == "cuda")
+        assert_portable(module)
 
 
 def test_the_checks_find_what_they_look_for():

@@ -24,12 +24,15 @@ from support import (
     route_options,
     run_python,
 )
+from support.programs import for_accelerator
 
 import jaxheap as jh
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs glibc's FE_DFL_ENV")
 
-ROUTES = ("weak-auto", "weak-analytic", "weak-scan", "strong-scan", "tree-scan")
+# "accelerator" is the program of "auto" for CUDA.
+ROUTES = ("weak-accelerator", "weak-auto", "weak-analytic", "weak-scan", "strong-scan", "tree-scan")
+SHAPES = ((6, 6), (36, 34), (70, 70), (301, 10))
 
 
 def reset_environment():
@@ -37,7 +40,13 @@ def reset_environment():
     return np.True_
 
 
-def keeping_subnormals(function, a):
+def options(route):
+    return route_options(route.replace("accelerator", "auto"))
+
+
+def keeping_subnormals(function, a, route):
+    function = for_accelerator(function, a) if route.endswith("accelerator") else function
+
     def run(a):
         ready = jax.pure_callback(reset_environment, jax.ShapeDtypeStruct((), bool))
         result = function(jnp.where(ready, a, 0))
@@ -67,7 +76,7 @@ def in_a_process(check, *arguments):
 def check_unitary(name, route):
     a = {"equal columns": gaussian((14, 1)) * np.ones(14), "tiny start": [[1e-40], [1e-40], [1]]}
     a = np.array(a[name], np.float32)
-    q, r = keeping_subnormals(partial(jh.qr, mode="complete", **route_options(route)), a)
+    q, r = keeping_subnormals(partial(jh.qr, mode="complete", **options(route)), a, route)
     assert_close(dagger(q) @ q, np.eye(len(a)), 30 * eps(a.dtype))
     assert_close(q @ r, a, 30 * eps(a.dtype))
 
@@ -75,7 +84,7 @@ def check_unitary(name, route):
 @pytest.mark.parametrize(
     ("name", "route"),
     cases(
-        [("equal columns", "weak-auto")],
+        [("equal columns", "weak-accelerator")],
         [
             ("tiny start", "weak-analytic"),
             *[(name, route) for name in ("equal columns", "tiny start") for route in ROUTES],
@@ -101,7 +110,7 @@ def subnormal_matrices(m, n, dtype):
 def check_hard_matrices(route, dtype, m, n):
     """The factors pass LAPACK's ratios, and RᴴR = AᴴA has its exact derivative at any rank."""
     names, a = subnormal_matrices(m, n, np.dtype(dtype).type)
-    qr = partial(jh.qr, **route_options(route))
+    qr = partial(jh.qr, **options(route))
     weights = gaussian((n, n), dtype, seed=1)
 
     def gram(r):
@@ -114,7 +123,7 @@ def check_hard_matrices(route, dtype, m, n):
     def run(a):
         return qr(a), jax.grad(lambda a: gram(qr(a).R))(a)
 
-    factors, gradient = keeping_subnormals(run, a)
+    factors, gradient = keeping_subnormals(run, a, route)
     assert_trusted(names, a, *factors)
     assert moderate.sum() > 30
     for name, x, found in zip(names[moderate], a[moderate], gradient[moderate], strict=True):
@@ -127,8 +136,11 @@ def check_hard_matrices(route, dtype, m, n):
 @pytest.mark.parametrize(
     ("route", "dtype", "m", "n"),
     cases(
-        [("weak-auto", "float32", 14, 14)],
+        [("weak-accelerator", "float32", 14, 14)],
         [
+            *(("weak-accelerator", "float32", *shape) for shape in SHAPES),
+            ("weak-accelerator", "complex64", 14, 14),
+            ("weak-auto", "float32", 14, 14),
             ("weak-auto", "complex64", 14, 14),
             *((route, dtype, 14, 12) for route in ROUTES for dtype in ("float32", "complex128")),
             ("weak-auto", "float32", 70, 70),
@@ -147,11 +159,11 @@ def check_transforms(route, dtype):
     x = gaussian(small.shape, dtype)
 
     def run(x):
-        value, pullback = jax.vjp(partial(jh.heap_transform, **route_options(route)), x, z)
+        value, pullback = jax.vjp(partial(jh.heap_transform, **options(route)), x, z)
         return value, pullback(jnp.cos(value))[0]
 
     both = np.stack([np.where(small, x * tiny / 64, x), np.where(small, 0, x)])
-    for found, expected in keeping_subnormals(run, both):
+    for found, expected in keeping_subnormals(run, both, route):
         assert_close(found, expected, 30 * eps(dtype))
 
 

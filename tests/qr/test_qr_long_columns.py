@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from support import DTYPES, cases, eps, gaussian, optimised, purely, route_options
+from support.programs import accelerated
 
 import jaxheap as jh
 
@@ -34,12 +35,14 @@ def dependent_pairs(rows, dtype):
             ("weak-analytic", "positive", np.float32, 200_000),
             ("tree-scan", "T", np.float32, 100),
             *itertools.product(PURE_ROUTES, ["G"], DTYPES[::2], [10, 300, 200_000]),
+            *itertools.product(["accelerator"], ["G"], DTYPES[::2], [10, 128, 300, 1024, 200_000]),
         ],
     ),
 )
 def test_dependent_columns_leave_a_few_roundings(route, kind, dtype, rows):
     a = dependent_pairs(rows, dtype)
-    factors = purely(partial(jh.qr, kind=kind, **route_options(route)), a, jit=optimised)
+    run, options = (accelerated, {}) if route == "accelerator" else (purely, route_options(route))
+    factors = run(partial(jh.qr, kind=kind, **options), a, jit=optimised)
     a, q, r = (np.asarray(x, np.complex128) for x in (a, *factors))
     lengths = np.linalg.norm(a, axis=1)
     errors = {

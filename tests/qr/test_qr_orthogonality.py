@@ -6,8 +6,9 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-from support import DTYPES, alone_and_together, cases, dagger, double, eps, optimised, purely
+from support import DTYPES, alone_and_together, cases, dagger, double, eps, optimised
 from support.conditioning import assert_below
+from support.programs import PURE
 
 import jaxheap as jh
 
@@ -98,20 +99,23 @@ def test_smooth_columns(method, form, dtype, m, n):
 
 
 @pytest.mark.parametrize(
-    ("form", "dtype", "m", "n"),
+    ("engine", "form", "dtype", "m", "n"),
     cases(
-        [("reduced", np.float32, 1024, 64)],
+        [("portable", "reduced", np.float32, 1024, 64)],
         [
-            ("reduced", np.float64, 2048, 17),
-            ("reduced", np.complex64, 60_000, 4),
-            ("pivoted", np.float32, 2048, 5),
-            ("apply_q", np.float64, 2048, 5),
+            ("accelerator", "reduced", np.float32, 1024, 64),
+            ("accelerator", "reduced", np.float32, 128, 64),
+            ("accelerator", "complete", np.float32, 2048, 5),
+            *((engine, "reduced", np.float64, 2048, 17) for engine in PURE),
+            *((engine, "reduced", np.complex64, 60_000, 4) for engine in PURE),
+            *((engine, "apply_q", np.float64, 2048, 5) for engine in PURE),
+            ("portable", "pivoted", np.float32, 2048, 5),
         ],
     ),
 )
-def test_smooth_columns_in_pure_jax(form, dtype, m, n):
+def test_smooth_columns_in_pure_jax(engine, form, dtype, m, n):
     names, a = smooth_matrices(m, n, dtype)
-    q = purely(partial(FORMS[form], method="auto"), a, jit=optimised)
+    q = PURE[engine](partial(FORMS[form], method="auto"), a, jit=optimised)
     assert_below(names, orthogonality_errors(q), LIMIT)
 
 

@@ -1,89 +1,65 @@
-"""The sequential steps and the arithmetic of the pure engines, counted from their programs.
+"""The size of the pure engines' programs, and the counter of examples/benchmarks/launches.py."""
 
-Run as a script, with PYTHONPATH=tests, this prints the table in docs/accelerators.md.
-"""
-
-import math
-from collections import Counter
+import runpy
 from functools import partial
 
 import jax
-import jax.extend.core
 import numpy as np
 import pytest
 from support import ROOT, program_size
 
 from jaxheap import _portable
-from jaxheap._heap.stages import Stages
-from jaxheap._ops.qr.plan import by_stages
 
-SHAPES = {
-    "small": [(4, 4), (8, 8), (16, 16), (64, 64)],
-    "large": [(128, 128), (512, 512), (4096, 4096)],
-    "tall": [(20_000, 32), (1_000_000, 8), (100_000, 256)],
+LAUNCHES = runpy.run_path(str(ROOT / "examples/benchmarks/launches.py"))
+HLO = """
+%fused (x: f32[2]) -> f32[2] {
+  %x = f32[2]{0} parameter(0)
+  %y = f32[2]{0} add(%x, %x)
+  ROOT %z = f32[2]{0} multiply(%x, %y)
 }
-ARITHMETIC = ("add", "sub", "mul", "div", "sqrt")
+
+%one (a: f32[2]) -> f32[2] {
+  %a = f32[2]{0} parameter(0)
+  ROOT %b = f32[2]{0} fusion(%a), kind=kLoop, calls=%fused
+}
+
+%three (c: f32[2]) -> f32[2] {
+  %c = f32[2]{0} parameter(0)
+  %d = (f32[2]{0}, s8[64]{0}) custom-call(%c), custom_call_target="trsm"
+  %e = f32[2]{0} get-tuple-element(%d), index=0
+  %f = f32[2]{0} copy(%e)
+  ROOT %g = f32[2]{0} call(%f), to_apply=%one
+}
+
+ENTRY %main (h: f32[2]) -> f32[2] {
+  %h = f32[2]{0} parameter(0)
+  %i = f32[2]{0} while(%h), condition=%one, body=%three, backend_config={TRIPS}
+  ROOT %j = f32[2]{0} conditional(%i, %i, %i), branch_computations={%one, %three}
+}
+"""
 
 
-def count(jaxpr):
-    """Passes through innermost loops, and floating-point operations in and outside products."""
-    found = Counter()
-    for equation in jaxpr.eqns:
-        name, results = equation.primitive.name, [x.aval for x in equation.outvars]
-        inner = sum(map(count, jax.extend.core.jaxprs_in_params(equation.params)), Counter())
-        assert name != "while", "the length of a loop must be known"
-        if name == "scan":
-            inner["steps"] = max(inner["steps"], 1)
-            inner = Counter({key: x * equation.params["length"] for key, x in inner.items()})
-        elif name == "dot_general":
-            axes = equation.params["dimension_numbers"][0][0]
-            depth = math.prod(equation.invars[0].aval.shape[axis] for axis in axes)
-            inner["products"] = 2 * depth * results[0].size
-        elif name in ARITHMETIC and np.issubdtype(results[0].dtype, np.floating):
-            inner["elementwise"] = results[0].size
-        found += inner
-    return found
+def test_the_counter_follows_loops_and_branches():
+    known = HLO.replace("TRIPS", '"known_trip_count":{"n":"10"}')
+    assert LAUNCHES["operations"](known) == 10 * (1 + 3) + (1 + 3)
+    with pytest.raises(ValueError, match="unknown number of trips"):
+        LAUNCHES["operations"](HLO)
 
 
-def program(shape, method="auto"):
-    kinds = "M" * min(shape)
-    function = partial(by_stages, stages=Stages(kinds), mode="reduced")
-    if method == "auto":
-        function = partial(_portable.decompose, kinds=kinds, mode="reduced")
-    return jax.make_jaxpr(function)(jax.ShapeDtypeStruct(shape, np.float32)).jaxpr
-
-
-def table_rows():
-    for regime, shapes in SHAPES.items():
-        for m, n in shapes:
-            ours, analytic = count(program((m, n))), count(program((m, n), "analytic"))
-            work, householder = ours["products"] + ours["elementwise"], 4 * n * n * (m - n / 3)
-            yield (
-                f"| {regime} | {m} × {n} | {ours['steps']} | {ours['products'] / work:.0%} "
-                f"| {work / householder:.1f} | {analytic['steps']} |"
-            )
-
-
-def test_the_count_follows_loops():
-    def step(x, _):
-        return jax.lax.scan(lambda y, _: (y + y, None), x @ x, length=3)[0], None
-
-    jaxpr = jax.make_jaxpr(lambda x: jax.lax.scan(step, x, length=5)[0])(np.ones((2, 2))).jaxpr
-    assert count(jaxpr) == {"steps": 15, "products": 5 * 16, "elementwise": 15 * 4}
-
-
-def test_the_manual_has_the_current_counts():
-    page = (ROOT / "docs/accelerators.md").read_text("utf-8")
-    assert "\n".join(table_rows()) in page
+def size(engine, shape):
+    function = partial(getattr(_portable.decompose, engine), kinds="M" * min(shape), mode="reduced")
+    return program_size(jax.make_jaxpr(function)(jax.ShapeDtypeStruct(shape, np.float32)).jaxpr)
 
 
 @pytest.mark.parametrize(
-    ("shape", "larger"),
-    [((16, 16), (64, 64)), ((512, 512), (8192, 8192)), ((20_000, 32), (4_000_000, 32))],
+    ("engine", "shape", "larger"),
+    [
+        ("cpu", (16, 16), (64, 64)),
+        ("cpu", (512, 512), (8192, 8192)),
+        ("cpu", (20_000, 32), (4_000_000, 32)),
+        ("accelerator", (600, 600), (1024, 1024)),
+        ("accelerator", (2000, 9), (30_000, 200)),
+    ],
 )
-def test_programs_do_not_grow_within_a_regime(shape, larger):
-    assert program_size(program(larger)) <= 1.1 * program_size(program(shape))
-
-
-if __name__ == "__main__":
-    print(*table_rows(), sep="\n")
+def test_programs_do_not_grow_within_a_regime(engine, shape, larger):
+    assert size(engine, larger) <= 1.1 * size(engine, shape)

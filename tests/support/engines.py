@@ -6,16 +6,16 @@ import jax
 import numpy as np
 
 from .compilation import optimised
-from .programs import purely
+from .programs import PURE
 
-# The methods, and "portable", which is what "auto" takes without the kernel.
-ENGINES = ("native", "portable", "scan", "analytic")
+# The methods, and what "auto" takes without the kernel: "portable" on a CPU, or "accelerator".
+ENGINES = ("native", "portable", "accelerator", "scan", "analytic")
 
 
 def by_engine(function, engine, *arguments):
     """The results as NumPy arrays, compiled as users compile."""
-    if engine == "portable":
-        results = purely(function, *arguments, jit=optimised)
+    if engine in PURE:
+        results = PURE[engine](function, *arguments, jit=optimised)
     else:
         results = optimised(partial(function, method=engine))(*arguments)
     return jax.tree.map(np.asarray, results)

@@ -13,10 +13,29 @@ def program_size(jaxpr):
 
 
 def purely(function, *arguments, jit=quick):
-    """A call as on an accelerator: an exported program leaves out the kernel."""
+    """A call by the CPU's engines in pure JAX: an exported program leaves out the kernel."""
     exported = jax.export.export(jax.jit(function))(*arguments)
     assert "@jaxheap_" not in exported.mlir_module()
     return jit(exported.call)(*arguments)
+
+
+def for_accelerator(function, *arguments):
+    """`function` as it is lowered for CUDA, to be run on the CPU.
+
+    XLA then expands a triangular solve into products, as it does for a TPU.
+    """
+    anywhere = [jax.export.DisabledSafetyCheck.platform()]
+    export = jax.export.export(jax.jit(function), platforms=["cuda"], disabled_checks=anywhere)
+    return export(*arguments).call
+
+
+def accelerated(function, *arguments, jit=quick):
+    """A call by the engines of an accelerator."""
+    return jit(for_accelerator(function, *arguments))(*arguments)
+
+
+# How "auto" runs without the kernel, by the names that `ENGINES` has for it.
+PURE = {"portable": purely, "accelerator": accelerated}
 
 
 def alone_and_together(function, *batches):

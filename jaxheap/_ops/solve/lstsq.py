@@ -1,9 +1,10 @@
 """Least squares with a matrix that is used once. `lstsq` takes the first route that fits:
 
     route         when                                       value         derivative
-    in steps      damping, no kernel, or wide and unpivoted  state.py      pseudoinverse.py
-    _FusedSmall   no pivoting, n ≤ 16 and mn ≤ 1024          one handler   in reverse, one more
-    _Fused        otherwise                                  one handler   _InSteps
+    _FusedSmall   kernel; no pivoting, n ≤ 16 and mn ≤ 1024  one handler   in reverse, one more
+    _Fused        kernel; pivoting, or not wide              one handler   _InSteps
+    _Fused        "auto"; no pivoting, and tall              one engine    _InSteps
+    in steps      otherwise, and always with damping         state.py      pseudoinverse.py
 
 A fused driver, like LAPACK's gels or gelsy, pays because a small system spends most of its time
 between the steps.
@@ -11,6 +12,7 @@ between the steps.
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,15 +20,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from ... import _portable
 from ..._core.arithmetic import dagger, matmul
-from ..._core.kernel import Kernel
+from ..._core.batching import by_vmap
+from ..._core.kernel import Engines, Kernel
 from ..._core.mechanism import Arrays, Operation, Sparse
 from .. import rank
 from ..methods import expects_kernel
 from ..qr.factor import qr
 from ..qr.plan import Plan
 from ..rank import Rounding
-from ..triangular import solve_left
+from ..triangular import solve_left, solve_triangular
 from .pseudoinverse import solve
 from .state import SolverState, factor, factor_with_pivoting
 
@@ -38,9 +42,12 @@ def lstsq(
     the rank."""
     (m, n), pivoting = a.shape, limit is not None
     rounding, *rtol = (Rounding(),) if limit is None else rank.split_limit(a, limit)
-    if damping is None and expects_kernel(method) and a.size and b.size and (pivoting or m >= n):
-        small = not pivoting and n <= 16 and m * n <= 1024
-        return (_FusedSmall if small else _Fused)(method, rounding)(a, b, *rtol)[0]
+    if damping is None and a.size and b.size:
+        if expects_kernel(method) and (pivoting or m >= n):
+            small = not pivoting and n <= 16 and m * n <= 1024
+            return (_FusedSmall if small else _Fused)(method, rounding)(a, b, *rtol)[0]
+        if method == "auto" and not pivoting and m > n:
+            return _Fused(method, rounding)(a, b)[0]
     return solve(a, _factor(method, rounding, a, *rtol), damping, b, method)
 
 
@@ -137,7 +144,26 @@ def _minimum_norm_fallback(
     return [reduction.invert(b, max(a.shape), method, True, adjoint=len(a) < a.shape[1])]
 
 
-_lstsq = Kernel("lstsq", _fallback, lambda a, b: [(a[1], b[1])], by_column=True)
+def _on_accelerator(a: Array, b: Array) -> list[Array]:
+    """b goes through the stages with a tall matrix. A square one has its rows scaled first."""
+    m, n = a.shape[-2:]
+    if m == n:
+        return by_vmap(partial(_fallback, method="auto"), a, b)
+
+    def finish(r: Array, y: Array) -> list[Array]:
+        x = solve_triangular(r, y, "auto", adjoint=False)
+        return [jnp.where(rank.is_singular(r, m, "auto"), jnp.nan, x)]
+
+    return by_vmap(finish, *_portable.triangularize(a, b))
+
+
+_lstsq = Kernel(
+    "lstsq",
+    _fallback,
+    lambda a, b: [(a[1], b[1])],
+    by_column=True,
+    portable=Engines(accelerator=_on_accelerator),
+)
 _lstsq_minimum_norm = Kernel(
     "lstsq_minimum_norm",
     _minimum_norm_fallback,
