@@ -26,6 +26,7 @@ from ..._core.batching import by_vmap
 from ..._core.kernel import Engines, Kernel
 from ..._core.mechanism import Arrays, Operation, Sparse
 from .. import rank
+from ..advice import advised
 from ..methods import expects_kernel
 from ..qr.factor import qr
 from ..qr.plan import Plan
@@ -41,6 +42,7 @@ def lstsq(
     """a⁺b, or its damped form, for a matrix that is used once. It pivots if there is a limit for
     the rank."""
     (m, n), pivoting = a.shape, limit is not None
+    a = a if pivoting else advised(a, method)
     rounding, *rtol = (Rounding(),) if limit is None else rank.split_limit(a, limit)
     if damping is None and a.size and b.size:
         if expects_kernel(method) and (pivoting or m >= n):
