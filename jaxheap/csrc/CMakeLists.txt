@@ -17,7 +17,7 @@ function(find_compiler)
     set(has_compiler TRUE PARENT_SCOPE)
   endif()
 endfunction()
-if(NOT CMAKE_CXX_COMPILER)
+if(NOT CMAKE_CXX_COMPILER AND NOT CMAKE_CROSSCOMPILING)
   find_compiler()
   # Forget the answer. It lacks any arguments in CXX, and a later run may find a compiler.
   unset(CMAKE_CXX_COMPILER CACHE)
