@@ -32,8 +32,11 @@ JAXHEAP_NOINLINE void GemmTiles(const LoosePackets& result, bool add, const View
     for (int64_t l = depth; l > 0; --l, a += a_across, b += b_down) {
       JAXHEAP_UNROLL
       for (int t = 0; t < kRows * kColumns; ++t) {
-        sums[t] = MulAdd(Broadcast<Packet>(a[t / kColumns * a_down]), b[t % kColumns * b_across],
-                         sums[t]);
+        // The shorter side stays in registers while the other passes by. Then 3 × 4 fits in 16.
+        const int i = kRows < kColumns ? t % kRows : t / kColumns;
+        const int j = kRows < kColumns ? t / kRows : t % kColumns;
+        Packet& sum = sums[i * kColumns + j];
+        sum = MulAdd(Broadcast<Packet>(a[i * a_down]), b[j * b_across], sum);
       }
     }
     auto finish = [&](bool onto) JAXHEAP_LAMBDA {
