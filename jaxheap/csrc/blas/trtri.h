@@ -1,7 +1,7 @@
 // trtri: the inverse of one triangle.
 #pragma once
 
-#include "blas/gemm.h"
+#include "blas/small.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -9,17 +9,14 @@ namespace jaxheap::JAXHEAP_ISA {
 template <class E>
 void Trtri(View<E> u, int64_t size, const Pool& pool) {
   if (size <= kTrtriLeaf) {
-    for (int64_t i = size - 1; i >= 0; --i) {
-      E inverse = u(i, i) = Inverse(u(i, i));
-      for (int64_t l = size - 1; l > i; --l) {
-        E factor = Negative(Mul(inverse, u(i, l)));
-        u(i, l) = E();
-        for (int64_t j = l; j < size; ++j) u(i, j) = MulAdd(factor, u(l, j), u(i, j));
-      }
-    }
-    return;
+    const int64_t width = WidthOf<E>(size);
+    const Array<PacketOf<E>> packets(size, width);
+    const Matrix<PacketOf<E>> inverse{packets.data, size, width, width};
+    SmallTrtri<E>(u, inverse);
+    return StoreColumns(inverse, size, u.data, u.down);
   }
-  const int64_t half = CeilDiv(size, 2 * kTrtriLeaf) * kTrtriLeaf, rest = size - half;
+  // A whole number of packets, on any instruction set.
+  const int64_t half = CeilDiv(size, 32) * 16, rest = size - half;
   const Pool threads = WorthWaking(pool, GemmCycles<E>(half, half, half));
   Pool shared = threads;
   shared.threads = CeilDiv(threads.threads, 2);

@@ -94,8 +94,10 @@ constexpr int64_t kProbedSize = 96;
 constexpr int64_t kWeightedRows = 4;
 // Beyond so many rows, the plain loops of the batched qr_complement lose to gemm.
 constexpr int64_t kComplementRows = 64;
-// trtri inverts a triangle up to this size entry by entry, as gemm would mostly pack.
-constexpr int64_t kTrtriLeaf = 16;
+// trtri inverts a triangle up to this size by substitution, as gemm would mostly pack.
+constexpr int64_t kTrtriLeaf = 48;
+// The derivative of a small matrix multiplies so many rows of Q at a time.
+constexpr int64_t kSmallBlockRows = 96;
 
 // Costs. The coefficients in each model are rough cycles, fitted to timings.
 
@@ -202,12 +204,20 @@ Cost LstsqCost(int64_t m, int64_t n, int64_t columns) {
   return {stages.group, stages.matrix + 15.0 * n * n + 2000};
 }
 
+// Whether no product in the derivative is worth a second thread, so that one workspace serves.
+template <class E>
+bool IsSmallDerivative(int64_t m, int64_t n) {
+  return GemmCycles<E>(m, n, Min(m, n)) < 2 * kCyclesPerThread;
+}
+
 // The pushforward and the pullback take about the same arithmetic.
 template <class E>
 Cost QrDerivativeCost(int64_t m, int64_t n) {
   const int64_t k = Min(m, n);
-  return {kPacketCycles<E> * m * n * (20 + 1.7 * k) + 300,
-          3.5 * GemmCycles<E>(m, n, k) + 35.0 * k * k + 3000};
+  const double gemm = GemmCycles<E>(m, n, k);
+  return {kPacketCycles<E> * m * n * (20 + 1.7 * k) + 300, IsSmallDerivative<E>(m, n)
+                                                               ? 3.2 * gemm + 4.0 * k * k + 500
+                                                               : 3.5 * gemm + 35.0 * k * k + 3000};
 }
 
 template <class E>
