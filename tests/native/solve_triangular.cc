@@ -7,21 +7,26 @@ namespace jaxheap::check {
 namespace {
 
 template <class E>
-void CheckTriangle(int64_t count, int64_t k, int64_t columns, bool adjoint) {
+void CheckTriangle(int64_t count, int64_t k, int64_t columns, bool adjoint, bool lower, bool unit) {
   const double tolerance =
       30 * (k + columns) * std::numeric_limits<decltype(std::abs(E()))>::epsilon();
   Batch<E> r = Random<E>(count, k, k), b = Random<E>(count, k, columns);
   for (int64_t i = 0; i < count * k; ++i) r(i / k, i % k, i % k) += 3 * std::sqrt(k);
-  Batch<E> poisoned = r;
-  for (int64_t i = 0; i < count * k; ++i) {
-    for (int64_t j = 0; j < i % k; ++j) r(i / k, i % k, j) = 0, poisoned(i / k, i % k, j) = NAN;
+  if (unit) {
+    for (E& entry : r.entries) entry /= Real<E>(3 * std::sqrt(k));
   }
+  Batch<E> poisoned = r;
+  ForEach(r, [&](auto b, auto i, auto j) {
+    if (i == j ? unit : lower == (i < j)) r(b, i, j) = i == j, poisoned(b, i, j) = NAN;
+  });
   auto solve = [&](const Pool& pool) {
     Batch<E> x{count, k, columns};
     Run(SolveTriangularProblem<Native<E>>{.batch = count,
                                           .k = k,
                                           .columns = columns,
                                           .adjoint = adjoint,
+                                          .lower = lower,
+                                          .unit = unit,
                                           .r = poisoned.data(),
                                           .b = b.data(),
                                           .result = x.data()},
@@ -29,7 +34,7 @@ void CheckTriangle(int64_t count, int64_t k, int64_t columns, bool adjoint) {
     return x;
   };
   Batch<E> x = solve(Threads(3).pool);
-  Check(IsProduct(r, adjoint, x, &b, tolerance), "RX = B, whatever lies below the diagonal");
+  Check(IsProduct(r, adjoint, x, &b, tolerance), "RX = B, whatever lies outside the triangle");
   Check(x == solve(Stalled().pool), "a stalled pool agrees");
 }
 
@@ -39,10 +44,10 @@ void CheckTriangles() {
                                            {2, 39, 1},  {1, 131, 2},  {1, 50, 70}, {1, 7, 300},
                                            {3, 61, 17}, {1, 410, 11}, {1, 97, 97}};
   for (const auto& [count, k, columns] : shapes) {
-    for (const bool adjoint : {false, true}) {
-      context = std::string(typeid(E).name()) + ", " + std::to_string(count) + " x " +
-                std::to_string(k) + " x " + std::to_string(columns) + (adjoint ? ", adjoint" : "");
-      CheckTriangle<E>(count, k, columns, adjoint);
+    for (int form = 0; form < 4; ++form) {
+      const bool adjoint = form & 1, lower = form & 2, unit = (form + k) % 3 == 0;
+      Describe<E>("trsm", {count, k, columns, adjoint, lower, unit});
+      CheckTriangle<E>(count, k, columns, adjoint, lower, unit);
     }
   }
 }

@@ -5,11 +5,11 @@
 
 namespace jaxheap {
 
-// R⁻¹B or R⁻ᴴB.
+// R⁻¹B or R⁻ᴴB, for one triangle of R. The other is not read, nor is a unit diagonal.
 template <class E>
 struct SolveTriangularProblem {
   int64_t batch, k, columns;
-  bool adjoint;
+  bool adjoint, lower = false, unit = false;
   const E* r;  // k × k
   const E* b;  // k × columns
   E* result;   // k × columns

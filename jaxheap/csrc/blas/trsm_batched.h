@@ -7,19 +7,22 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// B ← R⁻¹B or R⁻ᴴB; R is spoilt. Transposed, both are divisions from the right: by Rᵀ, which is
-// lower triangular, or by conj(R), which is so when its rows and columns are read backwards.
+// B ← R⁻¹B or R⁻ᴴB; R is spoilt. Transposed, both are divisions from the right, by Rᵀ or conj(R).
+// That is lower triangular, or is so when its rows and columns are read backwards.
 template <class Packet>
-void TrsmInLanes(Matrix<Packet> r, Matrix<Packet> b, bool adjoint,
-                 Reciprocal<Packet>* reciprocals) {
+void TrsmInLanes(Matrix<Packet> r, Matrix<Packet> b, bool adjoint, Reciprocal<Packet>* reciprocals,
+                 bool lower = false, bool unit = false) {
   const int64_t k = r.rows;
   r.Update([&](Packet x) JAXHEAP_LAMBDA { return Negative(adjoint ? Conj(x) : x); });
-  View<Packet> negated = View<Packet>(r).Transposed(), y = View<Packet>(b).Transposed();
-  if (adjoint) {
-    negated = {r[k - 1] + k - 1, -r.stride, -1};
+  View<Packet> negated = adjoint ? r : View<Packet>(r).Transposed();
+  View<Packet> y = View<Packet>(b).Transposed();
+  if (adjoint != lower) {
+    negated = {&negated(k - 1, k - 1), -negated.down, -negated.across};
     y = {b[k - 1], 1, -b.stride};
   }
-  for (int64_t j = 0; j < k; ++j) reciprocals[j] = Reciprocal<Packet>::Of(Negative(negated(j, j)));
+  for (int64_t j = 0; j < k; ++j) {
+    reciprocals[j] = Reciprocal<Packet>::Of(unit ? One<Packet>() : Negative(negated(j, j)));
+  }
   TrsmRightLower(y, b.width, negated, k, reciprocals);
 }
 
@@ -37,7 +40,7 @@ class BatchedTrsm {
   void Run(Group group, const Pool&) {
     LoadGroup(p_.r, group, r_);
     LoadGroup(p_.b, group, b_);
-    TrsmInLanes(r_, b_, p_.adjoint, reciprocals_);
+    TrsmInLanes(r_, b_, p_.adjoint, reciprocals_, p_.lower, p_.unit);
     StoreGroup(b_, group, p_.result);
   }
 

@@ -1,5 +1,5 @@
-// trsm: R⁻¹B or R⁻ᴴB for one larger triangle, which is read where it lies, and only on and above
-// its diagonal. As R⁻ᴴB = conj(R⁻ᵀ conj(B)), R is never conjugated. The rows of the solution are
+// trsm: R⁻¹B or R⁻ᴴB for one larger triangle, which is read where it lies, and only on its own side
+// of the diagonal. As R⁻ᴴB = conj(R⁻ᵀ conj(B)), R is never conjugated. The rows of the solution are
 // kept negated, so that every product is added.
 #pragma once
 
@@ -14,9 +14,17 @@ class SingleTrsm {
   using T = RealOf<E>;
 
   // The rows of r lie `pitch` apart.
-  SingleTrsm(const E* r, int64_t pitch, int64_t k, bool adjoint)
-      : r_(r, pitch, 1), k_(k), adjoint_(adjoint), reciprocals_(1, k) {
-    for (int64_t i = 0; i < k; ++i) reciprocals_(0, i) = Reciprocal<E>::Of(Negative(r_(i, i)));
+  SingleTrsm(const E* r, int64_t pitch, int64_t k, bool adjoint, bool lower = false,
+             bool unit = false)
+      : r_(r, pitch, 1),
+        k_(k),
+        adjoint_(adjoint),
+        lower_(lower),
+        downwards_(adjoint != lower),
+        reciprocals_(1, k) {
+    for (int64_t i = 0; i < k; ++i) {
+      reciprocals_(0, i) = Reciprocal<E>::Of(Negative(unit ? One<E>() : r_(i, i)));
+    }
   }
 
   // b and x are dense, and may be the same.
@@ -57,8 +65,8 @@ class SingleTrsm {
   template <class N>
   JAXHEAP_INLINE void SolveBlock(Matrix<N> y, int64_t top, int64_t bottom) const {
     const View<const E> a = adjoint_ ? r_.Transposed() : r_;
-    const int64_t step = adjoint_ ? 1 : -1;
-    const int64_t first = adjoint_ ? top : bottom - 1, end = adjoint_ ? bottom : top - 1;
+    const int64_t step = downwards_ ? 1 : -1;
+    const int64_t first = downwards_ ? top : bottom - 1, end = downwards_ ? bottom : top - 1;
     for (int64_t i = first; i != end; i += step) {
       const Reciprocal<E>& reciprocal = reciprocals_(0, i);
       for (int64_t c = 0; c < y.width; ++c) {
@@ -71,33 +79,34 @@ class SingleTrsm {
     }
   }
 
-  // One column, with vectors along the rows of R. The bands are counted from the bottom, so that
-  // whole vectors lie to the right of each.
+  // One column, with vectors along the rows of R. The bands are counted from the shortest row, so
+  // that whole vectors lie beside each.
   JAXHEAP_NOINLINE void SolveColumn(E* y) const {
     const int64_t bands = CeilDiv(k_, kBand);
     for (int64_t band = 0; band < bands; ++band) {
-      const int64_t bottom = k_ - kBand * (adjoint_ ? bands - 1 - band : band);
-      const int64_t top = Max<int64_t>(bottom - kBand, 0);
+      const int64_t beside = kBand * (adjoint_ ? bands - 1 - band : band);
+      const int64_t rows = Min(kBand, k_ - beside);
+      const int64_t top = lower_ ? beside : k_ - beside - rows, bottom = top + rows;
+      const int64_t left = lower_ ? 0 : bottom;
       if (adjoint_) SolveBlock<E>({y, k_, 1, 1}, top, bottom);
-      if (bottom < k_) {
+      if (beside > 0) {
         int64_t i = top;
-        for (; i + 4 <= bottom; i += 4) PassRows<4>(y, i, bottom);
-        for (; i < bottom; ++i) PassRows<1>(y, i, bottom);
+        for (; i + 4 <= bottom; i += 4) PassRows<4>(y, i, left, left + beside);
+        for (; i < bottom; ++i) PassRows<1>(y, i, left, left + beside);
       }
       if (!adjoint_) SolveBlock<E>({y, k_, 1, 1}, top, bottom);
     }
   }
 
-  // Adds the terms that kCount rows of R, from row i and column `left` on, give to y.
+  // Adds the terms that kCount rows of R, from row i on, give to y in these columns.
   template <int kCount>
-  JAXHEAP_INLINE void PassRows(E* y, int64_t i, int64_t left) const {
+  JAXHEAP_INLINE void PassRows(E* y, int64_t i, int64_t left, int64_t right) const {
     const View<const E> rows = r_.From(i, 0);
-    const int64_t k = k_;
     Packet packets[kCount];
     JAXHEAP_UNROLL
     for (int t = 0; t < kCount; ++t) packets[t] = adjoint_ ? Broadcast<Packet>(y[i + t]) : Packet();
     if (adjoint_) {
-      for (int64_t j = left; j < k; j += kLanes<T>) {
+      for (int64_t j = left; j < right; j += kLanes<T>) {
         Packet sum = LoadPacket(y + j);
         JAXHEAP_UNROLL
         for (int t = 0; t < kCount; ++t) sum = MulAdd(packets[t], LoadPacket(&rows(t, 0) + j), sum);
@@ -105,7 +114,7 @@ class SingleTrsm {
       }
       return;
     }
-    for (int64_t j = left; j < k; j += kLanes<T>) {
+    for (int64_t j = left; j < right; j += kLanes<T>) {
       Packet solved = LoadPacket(y + j);
       JAXHEAP_UNROLL
       for (int t = 0; t < kCount; ++t)
@@ -119,8 +128,8 @@ class SingleTrsm {
   JAXHEAP_NOINLINE void SolvePanel(const Matrix<Packet>& y, int64_t top, int64_t bottom) const {
     if (bottom - top <= 6) return SolveBlock(y, top, bottom);
     const int64_t middle = top + CeilDiv(bottom - top, 12) * 6;
-    const int64_t begin = adjoint_ ? top : middle, end = adjoint_ ? middle : bottom;
-    const int64_t other = adjoint_ ? middle : top, other_end = adjoint_ ? bottom : middle;
+    const int64_t begin = downwards_ ? top : middle, end = downwards_ ? middle : bottom;
+    const int64_t other = downwards_ ? middle : top, other_end = downwards_ ? bottom : middle;
     SolvePanel(y, begin, end);
     for (int64_t l = begin; l < end; l += kGemmDepth) {
       const int64_t rows = other_end - other, depth = Min(kGemmDepth, end - l);
@@ -132,7 +141,7 @@ class SingleTrsm {
 
   const View<const E> r_;
   const int64_t k_;
-  const bool adjoint_;
+  const bool adjoint_, lower_, downwards_;
   const Array<Reciprocal<E>> reciprocals_;  // of the negated diagonal
 };
 
