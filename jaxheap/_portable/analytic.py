@@ -147,16 +147,18 @@ class Transform(NamedTuple):
     def apply(self, z: Array, sizes: Sequence[int]) -> Array:
         """The transform of z, rolled up by one row so that the heap comes last."""
         x, lengths = self.generator, self.levels[0]
-        later, weights = _nonzero(_next(lengths)), jnp.conj(x)
-        factors = jnp.where(jnp.arange(len(x)) == len(x) - 1, 1, -over(_next(x), later))
-        # A cosine near 1 is found as c − 1, which costs a row that passes just one rounding.
-        near, ratios = abs2(factors) < 0.5, lengths / later
-        cosines = jnp.where(near, -abs2(factors) / (1 + ratios), ratios)
+        later, weights = _next(lengths), jnp.conj(x)
+        factors = jnp.where(jnp.arange(len(x)) == len(x) - 1, 1, -over(_next(x), _nonzero(later)))
+        # A cosine near 1 is applied as 1 + (c − 1), which costs a row just one rounding.
+        # Both parts are continuous in c, since XLA may compute c twice and round it differently.
+        cosines = _share(lengths, later)
+        part = jnp.minimum(2 * cosines, 1)
+        rest = -jnp.where(cosines < 0.5, cosines, abs2(factors) / (1 + cosines))
         if sizes[0] > FUSED:
-            matrix = _matrix(factors, weights, lengths, jnp.where(near, 1 + cosines, cosines))
+            matrix = _matrix(factors, weights, lengths, part + rest)
             return (matrix[..., None] * z[None]).sum(axis=1)
         if len(sizes) == 1:
             heaps = _short_heaps(factors, weights, lengths, z)
         else:
             heaps = _heaps(factors, weights, self.levels, z, sizes)
-        return jnp.where(near[:, None], _next(z), 0) + (times(_next(z), cosines[:, None]) + heaps)
+        return times(_next(z), part[:, None]) + (times(_next(z), rest[:, None]) + heaps)

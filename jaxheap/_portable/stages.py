@@ -23,8 +23,10 @@ from .layout import batch_size, pad
 
 # A pass over this many entries should take an accelerator about as long as its launch.
 _FEW_ENTRIES = 2**18
-# A transform is applied as one matrix up to this many rows, and products for the whole batch.
+# A transform is applied as one matrix up to this many rows, and products for the whole batch. Its
+# longer sums round more, so a few stages on a tall matrix do not take it.
 _MATRIX_ROWS, _MATRIX_PRODUCTS = 128, 2**23
+_LONG_BLOCK = 16  # The rounding errors of many levels add up, so those have shorter blocks.
 _INLINED = 8  # Each stage that stands in the program takes time to compile.
 
 
@@ -53,8 +55,8 @@ class _Schedule(NamedTuple):
     def of(a: Array, count: int, undone: bool) -> "_Schedule":
         """For `count` stages, which may be `undone` by as many loops again."""
         rows, entries = a.shape[-2], batch_size(a) * math.prod(a.shape[-2:])
-        whole = rows <= _MATRIX_ROWS and rows * entries <= _MATRIX_PRODUCTS
-        longest = _MATRIX_ROWS if whole else FUSED
+        whole = rows <= min(_MATRIX_ROWS, 4 * count) and rows * entries <= _MATRIX_PRODUCTS
+        longest = _MATRIX_ROWS if whole else FUSED if rows <= FUSED**2 else _LONG_BLOCK
         if rows <= FUSED and count <= _INLINED:
             return _Schedule(list(pairwise(range(count + 1))), 1, longest)
         edges = [0, count] if undone or entries <= _FEW_ENTRIES else sorted({0, count // 2, count})
@@ -81,12 +83,18 @@ class _Schedule(NamedTuple):
         if set(kinds) != {"M"}:
             kind = jnp.array([KINDS.index(letter) for letter in kinds])[j]
             phases = jnp.roll(row_phases(pad(generator, (0, 1)), kind)[:-1], -1, axis=0)
-        stage = _Stage(Transform.of(generator, block_sizes(len(work), self.longest)), phases)
-        return self.apply(stage, work), stage
+        sizes = block_sizes(len(work), self.longest)
+        stage = _Stage(Transform.of(generator, sizes), phases)
+        work = self.apply(stage, work)
+        return work if sizes[0] > FUSED else lax.optimization_barrier(work), stage
 
     def triangularize(self, work: Array, kinds: str) -> tuple[Array, list[_Stage]]:
-        """Qᴴ·work, with noise below the diagonal, and the stages of each run."""
-        finished, stages = [], []
+        """Qᴴ·work, with noise below the diagonal, and the stages of each run.
+
+        XLA may compute a fused entry anew for each use, and round it differently. If it is what a
+        cancellation left, a generator and its lengths would then disagree. Barriers prevent that.
+        """
+        work, finished, stages = lax.optimization_barrier(work), [], []
         for begin, end in self.runs:
             step, width = partial(self.eliminate, kinds[begin:end]), end - begin
             work, run = self.loop(step, work, jnp.arange(width))

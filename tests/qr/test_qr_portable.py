@@ -39,7 +39,7 @@ SMALL = ((1, 1), (1, 3), (3, 1), (5, 5), (7, 4), (4, 6), (19, 13))
 LARGE = ((70, 70), (101, 67), (66, 99))
 TALL = ((301, 3), (1201, 65))
 # On an accelerator these add: stages that are undone, in a loop, as matrices, and in three levels.
-STAGED = ((20, 3), (31, 11), (40, 36), (45, 5), (1100, 2))
+STAGED = ((20, 3), (31, 11), (40, 36), (45, 12), (1100, 2))
 CPU, GPU = PURE
 
 
