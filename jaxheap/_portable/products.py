@@ -10,7 +10,7 @@ from .._core.arithmetic import matmul, matmul_by_parts
 
 def _on_cpu(x: Array, y: Array) -> Array:
     """XLA's batched product costs as much for the smallest matrices as for 8 × 8."""
-    if max(*x.shape, *y.shape) > 6:
+    if max(y.shape) > 6 or len(x) > 12:
         return matmul_by_parts(x, y)
     x, y = lax.optimization_barrier((x, y))
     pairs = zip(jnp.split(x, len(y), 1), jnp.split(y, len(y)), strict=True)
