@@ -24,7 +24,7 @@ from support import (
     route_options,
     run_python,
 )
-from support.programs import for_accelerator
+from support.programs import KEEP_BARRIERS, for_accelerator
 
 import jaxheap as jh
 
@@ -45,7 +45,9 @@ def options(route):
 
 
 def keeping_subnormals(function, a, route):
-    function = for_accelerator(function, a) if route.endswith("accelerator") else function
+    flags = {}
+    if route.endswith("accelerator"):
+        function, flags = for_accelerator(function, a), KEEP_BARRIERS
 
     def run(a):
         ready = jax.pure_callback(reset_environment, jax.ShapeDtypeStruct((), bool))
@@ -54,7 +56,7 @@ def keeping_subnormals(function, a, route):
         late = jnp.isnan(jax.tree.leaves(result)[0].ravel()[0].real).astype(np.float32)
         return result, (late + np.finfo(np.float32).tiny) / 4
 
-    result, witness = jax.jit(run)(a)
+    result, witness = jax.jit(run, compiler_options=flags)(a)
     assert np.asarray(witness) > 0
     return jax.tree.map(np.asarray, result)
 

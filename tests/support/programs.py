@@ -5,6 +5,9 @@ import jax.extend.core
 
 from .compilation import quick
 
+# XLA keeps an `optimization_barrier` until it has fused for a GPU, but not always for a CPU.
+KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+
 
 def program_size(jaxpr):
     """The number of equations in a traced program, nested ones included."""
@@ -31,7 +34,8 @@ def for_accelerator(function, *arguments):
 
 def accelerated(function, *arguments, jit=quick):
     """A call by the engines of an accelerator."""
-    return jit(for_accelerator(function, *arguments))(*arguments)
+    lowered = jit(for_accelerator(function, *arguments)).lower(*arguments)
+    return lowered.compile(KEEP_BARRIERS)(*arguments)
 
 
 # How "auto" runs without the kernel, by the names that `ENGINES` has for it.
