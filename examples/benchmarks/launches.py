@@ -10,6 +10,7 @@ but the compiler.
 import os
 import re
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -147,4 +148,5 @@ def main(words: Sequence[str]) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_platforms", "cpu")
+    warnings.filterwarnings("ignore", "jaxheap's method='auto' takes thousands")
     main(sys.argv[1:])

@@ -149,14 +149,16 @@ class Transform(NamedTuple):
         x, lengths = self.generator, self.levels[0]
         later, weights = _next(lengths), jnp.conj(x)
         factors = jnp.where(jnp.arange(len(x)) == len(x) - 1, 1, -over(_next(x), _nonzero(later)))
-        # A cosine near 1 is applied as 1 + (c − 1), which costs a row just one rounding.
-        # Both parts are continuous in c, since XLA may compute c twice and round it differently.
+        # A cosine near 1 is found from c − 1 = −|s|² / (1 + c), so that it is rounded only once.
+        if sizes[0] > FUSED:
+            cosines, squares = lengths / _nonzero(later), abs2(factors)
+            cosines = jnp.where(squares < 0.5, 1 - squares / (1 + cosines), cosines)
+            return (_matrix(factors, weights, lengths, cosines)[..., None] * z[None]).sum(axis=1)
+        # Here even that rounding is saved, by applying c in two parts. Both are continuous in c,
+        # since XLA may compute c twice and round it differently.
         cosines = _share(lengths, later)
         part = jnp.minimum(2 * cosines, 1)
         rest = -jnp.where(cosines < 0.5, cosines, abs2(factors) / (1 + cosines))
-        if sizes[0] > FUSED:
-            matrix = _matrix(factors, weights, lengths, part + rest)
-            return (matrix[..., None] * z[None]).sum(axis=1)
         if len(sizes) == 1:
             heaps = _short_heaps(factors, weights, lengths, z)
         else:
