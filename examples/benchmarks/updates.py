@@ -1,5 +1,6 @@
-"""Updating a factorisation against repeating it, and against the updates of JAX and SciPy."""
+"""Updating a factorisation against repeating it, and against the updates of other libraries."""
 
+import importlib.util
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -48,6 +49,30 @@ def adding_rows(
     return calls
 
 
+def one_row_a_step(steps: int, n: int, dtype: str) -> Calls:
+    """A scan, and a loop in Python over hyhound's update in place, on views that are made
+    beforehand. hyhound overwrites its arguments, so each side copies the triangle once a call."""
+    from hyhound import update_cholesky_inplace
+
+    r, rows = random_triangles((), n, dtype), gaussian((steps, n), dtype, 1)
+    new_r, new_rows = r.copy(), rows.copy()
+    lower, columns = new_r.T, list(new_rows[..., None])  # views by columns, as hyhound wants them
+
+    def loop() -> np.ndarray:
+        new_r[...], new_rows[...] = r, rows
+        for column in columns:
+            update_cholesky_inplace(lower, column)
+        return new_r
+
+    def scan(r: Any, rows: Any) -> Any:
+        return lax.scan(lambda r, row: (jh.r_update(r, row), None), r, rows)[0]
+
+    calls = [jitted(scan, r, rows), loop]
+    for name, call in zip(("r_update", "hyhound"), calls, strict=True):
+        require_gram(name, call(), r, rows)
+    return calls
+
+
 def rank_one_inputs(n: int, dtype: str) -> list[np.ndarray]:
     q, r = map(np.asarray, jh.qr(gaussian((n, n), dtype)))
     return [q, r, gaussian((n,), dtype, 1), gaussian((n,), dtype, 2)]
@@ -83,6 +108,13 @@ def rows(short: bool) -> Iterable[Row]:
         partial(adding_rows, cholesky_update, (), n // 8, 1),
         harness.DTYPES[:2],
     )
+    if importlib.util.find_spec("hyhound"):
+        for size in (n // 4, n // 2, n):
+            work, calls = (
+                f"200 steps of one row, {size} × {size}",
+                partial(one_row_a_step, 200, size),
+            )
+            yield Row(work, "hyhound, in place", calls, harness.DTYPES[:2])
     yield Row(f"rank-one update, {one}", "`jnp.linalg.qr` afresh", partial(rank_one, "afresh", n))
     yield Row(f"rank-one update, {one}", "`scipy.linalg.qr_update`", partial(rank_one, "SciPy", n))
 

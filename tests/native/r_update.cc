@@ -1,4 +1,6 @@
 // r_update, its derivative and dependent_columns, over ragged shapes in both layouts.
+#include <cmath>
+#include <cstring>
 #include <tuple>
 
 #include "check.h"
@@ -30,6 +32,25 @@ double Pairing(const Batch<E>& x, const Batch<E>& y) {
   double sum = 0;
   for (size_t i = 0; i < x.entries.size(); ++i) sum += (Wide(x.entries[i] * y.entries[i])).real();
   return sum;
+}
+
+// The bits are those of an update into other memory, whatever lies below the diagonal.
+template <class E>
+void CheckInPlace(Batch<E> r, Batch<E>& rows, bool downdate, const Batch<E>& expected) {
+  const Threads threads(3);
+  ForEach(r, [&](auto b, auto i, auto j) {
+    if (j < i && (b + i) % 3 != 0 && j == (b + 5 * i) % i) r(b, i, j) = j % 2 ? NAN : -0.0;
+  });
+  Run(RUpdateProblem<Native<E>>{.batch = r.count,
+                                .n = r.rows,
+                                .k = rows.rows,
+                                .downdate = downdate,
+                                .r = r.data(),
+                                .rows = rows.data(),
+                                .result = r.data()},
+      threads.pool);
+  Check(std::memcmp(r.entries.data(), expected.entries.data(), r.entries.size() * sizeof(E)) == 0,
+        "the result is the same in place");
 }
 
 template <class E>
@@ -82,6 +103,7 @@ void CheckRUpdate(int64_t count, int64_t n, int64_t k, bool downdate) {
         Pool());
   }
   Check(alone == plain, "a matrix alone agrees with its batch");
+  CheckInPlace(r, rows, downdate, plain);
 
   Run(DependentColumnsProblem<Native<E>>{.batch = count,
                                          .n = n,
@@ -155,6 +177,7 @@ void CheckSemidefiniteDowndate(int64_t count, int64_t n) {
                                 .stages = stages.data(),
                                 .start = start.data()},
       threads.pool);
+  CheckInPlace(r, rows, true, result);
   bool refused = true;
   ForEach(result, [&](auto b, auto i, auto j) {
     if (b % 3 != 2) return;
@@ -173,7 +196,7 @@ void CheckRUpdates() {
   for (const int64_t count : {1, 19}) {
     for (const int64_t n : {1, 2, 7, 16, 35}) {
       CheckSemidefiniteDowndate<E>(count, n);
-      for (const int64_t k : {1, 5}) {
+      for (const int64_t k : {1, 2, 5}) {
         CheckRUpdate<E>(count, n, k, false);
         CheckRUpdate<E>(count, n, k, true);
       }

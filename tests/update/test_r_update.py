@@ -58,6 +58,36 @@ def test_update_and_downdate_agree_with_lapack(method, dtype, batch, height, n, 
         assert result.dtype == dtype
 
 
+@pytest.mark.parametrize(
+    ("method", "dtype", "k"),
+    cases([("native", np.float32, 1)], itertools.product(["native"], DTYPES, (1, 2, 5))),
+)
+def test_a_scan_updates_a_large_triangle_in_place(method, dtype, k):
+    """Column 100 is zero, where weighted rows start again. And the downdates take all rows out that
+    have an entry in column 110, so the last needs a repair. Both need overwritten rows."""
+    n = 131
+    a, rows = gaussian((2 * n, n), dtype), gaussian((3, k, n), dtype, 1)
+    a[:, [100, 110]], rows[..., 100] = 0, 0
+    r = np.linalg.qr(a[:, (np.arange(n) != 100) & (np.arange(n) != 110)], "r")
+    r = np.insert(np.insert(r, [100, 109], 0, axis=0), [100, 109], 0, axis=1)
+
+    def scan(function, r):
+        return lax.scan(lambda r, x: (function(r, x, method=method), None), r, rows)[0]
+
+    def run(r):
+        larger = scan(jh.r_update, r)
+        return larger, scan(jh.r_downdate, larger)
+
+    operand = jnp.asarray(littered(r))
+    program = jax.jit(run).lower(operand)
+    assert program.as_text().count("output_operand_alias<") == 2
+    larger, back = map(double, program.compile()(operand))
+    np.testing.assert_array_equal(operand, littered(r))
+    for found, stack in (larger, np.vstack([double(r), *rows])), (back, double(r)):
+        assert_triangle(found)
+        assert_close(dagger(found) @ found, dagger(stack) @ stack, 32 * eps(dtype))
+
+
 @pytest.mark.parametrize(("height", "n"), [(3, 4), (3, 7), (2, 20)])
 def test_a_wide_triangle_grows_like_the_r_of_the_stack(height, n):
     r, rows = np.triu(gaussian((2, height, n))), gaussian((2, 2, n), seed=1)
@@ -71,7 +101,7 @@ def test_a_wide_triangle_grows_like_the_r_of_the_stack(height, n):
 @pytest.mark.parametrize(
     ("method", "dtype"),
     cases(
-        [*itertools.product(["native"], DTYPES)],
+        [*itertools.product(["native"], DTYPES[::3])],
         itertools.product(METHODS, DTYPES),
     ),
 )

@@ -16,6 +16,7 @@ A downdate whose result is singular may come out indefinite by rounding. Two rep
   columns of r scaled to unit length.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -30,6 +31,8 @@ from ..._core.kernel import Kernel
 from ..._heap.rotations import basic_rotation
 from ..qr.factor import decompose
 from ..qr.plan import Plan
+
+_IN_PLACE_SIZE = 128
 
 
 class Rotation(NamedTuple):
@@ -75,6 +78,22 @@ def _givens(p: Array, q: Array) -> tuple[Array, Array]:
     return heap, Rotation(cosine, sine, jnp.where(near, offset, cosine)).packed()
 
 
+def _hyperbolic_rotation(whole: Array, q: Array, rest: Array) -> Array:
+    """The one that sends (rest, q) to (whole, 0)."""
+    cosine, sine = rest / whole, over(q, whole)
+    offset = ((jnp.conj(sine) * q).real - (whole - rest)) / (cosine * rest)
+    return Rotation(cosine, sine, jnp.where(cosine > 0.5, offset, (1 - cosine) / cosine)).packed()
+
+
+def _unrepaired(p: Array, q: Array) -> tuple[Array, Array]:
+    """The new pivot and the rotation, which are NaN unless p > |q|, or both are zero."""
+    scale, allowed = normaliser(p), (p != 0) | (q == 0)
+    whole, q = jnp.where(p == 0, 1, p * scale), times(q, scale)
+    square = whole * whole - abs2(q)
+    rest = jnp.sqrt(jnp.where(allowed & (square > 0), square, jnp.nan))
+    return jnp.where(p == 0, 0 * rest, rest / scale), _hyperbolic_rotation(whole, q, rest)
+
+
 def _hyperbolic(p: Array, q: Array) -> tuple[Array, Array, Array]:
     """The new pivot, the rotation, and by how much |q| had to be lowered.
 
@@ -89,16 +108,18 @@ def _hyperbolic(p: Array, q: Array) -> tuple[Array, Array, Array]:
     lowered = jnp.where(fits & (p != 0), 0, size - p * (1 - gap))
     q = jnp.where(fits, q, times(u, whole * (1 - gap)))
     rest = jnp.sqrt(jnp.maximum(whole * whole - abs2(q), eps * whole * whole / 4))
-    cosine, sine = rest / whole, over(q, whole)
-    offset = ((jnp.conj(sine) * q).real - (whole - rest)) / (cosine * rest)
-    offset = jnp.where(cosine > 0.5, offset, (1 - cosine) / cosine)
-    return jnp.where(p == 0, p, rest / scale), Rotation(cosine, sine, offset).packed(), lowered
+    return jnp.where(p == 0, p, rest / scale), _hyperbolic_rotation(whole, q, rest), lowered
 
 
 def generate_stage(pivot: Array, column: Array, downdate: bool) -> tuple[Array, Array]:
     """The new diagonal entry, and the stage: the pivot's phase, and then its rotations."""
+    return _stage(pivot, column, (lambda p, q: _hyperbolic(p, q)[:2]) if downdate else _givens)
+
+
+def _stage(
+    pivot: Array, column: Array, generate: Callable[[Array, Array], tuple[Array, Array]]
+) -> tuple[Array, Array]:
     u = phase(pivot)
-    generate = (lambda p, q: _hyperbolic(p, q)[:2]) if downdate else _givens
     norm, rotations = lax.scan(generate, (jnp.conj(u) * pivot).real, column)
     return norm.astype(pivot.dtype), jnp.concatenate([u[None], rotations.ravel()])
 
@@ -134,13 +155,14 @@ def rows_left(r: Array, stages: Array) -> Array:
     return lax.scan(undo, zeros, (r, stages), reverse=True)[1]
 
 
-def _update(r: Array, rows: Array) -> list[Array]:
+def _plain(r: Array, rows: Array, downdate: bool) -> list[Array]:
+    """The result and its stages. A downdate gets no repair."""
     index = jnp.arange(len(r))
 
     def stage(rows: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         j, row = inputs
-        norm, rotations = generate_stage(row[j], rows[:, j], False)
-        row, rows = apply_stage(rotations, row, rows, False)
+        norm, rotations = _stage(row[j], rows[:, j], _unrepaired if downdate else _givens)
+        row, rows = apply_stage(rotations, row, rows, downdate)
         return rows, (jnp.where(index > j, row, jnp.where(index == j, norm, 0)), rotations)
 
     return list(lax.scan(stage, rows, (index, r))[1])
@@ -203,7 +225,7 @@ def _shifts(dtype: DTypeLike) -> list[float]:
     return shifts
 
 
-def _downdate(r: Array, rows: Array, method: str, may_shift: bool = True) -> list[Array]:
+def _downdate(r: Array, rows: Array, method: str) -> list[Array]:
     r = jnp.triu(r)
     lengths = column_lengths(r)
 
@@ -220,28 +242,31 @@ def _downdate(r: Array, rows: Array, method: str, may_shift: bool = True) -> lis
     def retry(state: tuple[Array, list[Array]], extra: Array) -> tuple[tuple, None]:
         return lax.cond(state[0], lambda: state, partial(shifted, extra)), None
 
-    state = attempt(r)
-    if may_shift:
-        extras = jnp.stack([shift**0.5 * lengths for shift in _shifts(r.dtype)])
-        state = lax.scan(retry, state, extras)[0]
-    fits, (result, *rest) = state
+    extras = jnp.stack([shift**0.5 * lengths for shift in _shifts(r.dtype)])
+    fits, (result, *rest) = lax.scan(retry, attempt(r), extras)[0]
     return [jnp.where(fits, result, result * jnp.nan), *rest]
 
 
 def _fallback(r: Array, rows: Array, *, method: str, downdate: bool, record: bool) -> list[Array]:
-    outputs = _downdate(r, rows, method) if downdate else _update(r, rows)
+    outputs = _downdate(r, rows, method) if downdate else _plain(r, rows, False)
     return outputs if record else outputs[:1]
 
 
 def _unsharded(r: Array, rows: Array, *, downdate: bool, record: bool) -> list[Array]:
-    """Under `vmap` every matrix would pay for every shift. So the batch is tried without first."""
+    """Under `vmap` every matrix would pay for every repair. So the batch is tried without first."""
     whole = partial(
         by_vmap, partial(_fallback, method="auto", downdate=downdate, record=record), r, rows
     )
     if not downdate or r.ndim == 2:
         return whole()
-    plain = by_vmap(partial(_downdate, method="auto", may_shift=False), r, rows)
-    return lax.cond(jnp.isnan(plain[0]).any(), whole, lambda: plain if record else plain[:1])
+    plain = by_vmap(partial(_plain, downdate=True), r, rows)
+    plain = [*plain, jnp.triu(r)] if record else plain[:1]
+    fits = jnp.isfinite(plain[0]).all(axis=(-2, -1), keepdims=True)
+
+    def repaired() -> list[Array]:
+        return [jnp.where(fits, *pair) for pair in zip(plain, whole(), strict=True)]
+
+    return lax.cond(fits.all(), lambda: plain, repaired)
 
 
 def _shapes(r: tuple[int, int], rows: tuple[int, int], *, downdate: bool, record: bool) -> list:
@@ -249,4 +274,12 @@ def _shapes(r: tuple[int, int], rows: tuple[int, int], *, downdate: bool, record
     return [r, (r[0], 3 * rows[0] + 1), r][: 2 + downdate if record else 1]
 
 
-update = Kernel("r_update", _fallback, _shapes, unsharded=_unsharded)
+def _reuses(
+    r: tuple[int, int], rows: tuple[int, int], *, downdate: bool, record: bool
+) -> int | None:
+    """In place saves a scan a copy, but costs one where r is needed later, as for a derivative.
+    Small triangles mostly come in batches, whose update that copy would slow by a third."""
+    return 0 if r[0] >= _IN_PLACE_SIZE and not record else None
+
+
+update = Kernel("r_update", _fallback, _shapes, reuses=_reuses, unsharded=_unsharded)

@@ -13,6 +13,7 @@
 #include <algorithm>
 
 #include "givens/fast_generate.h"
+#include "r_update/one_row.h"
 #include "r_update/semidefinite.h"
 #include "r_update/stage.h"
 
@@ -31,83 +32,122 @@ class RUpdate {
         stages_(TakeRows<N>(arena, p_.stages ? p_.n : 0, StageLength(p_.k))),
         weighted_(!p_.downdate && !p_.stages && p_.k >= kWeightedRows),
         second_try_(TakeRows<N>(arena, weighted_ && kBatched<N> ? p_.n : 0, p_.n)),
+        saved_(arena.Take<E>(MustSave() ? p_.n * (p_.n + 1) / 2 : 0)),
         givens_(arena.Take<IncrementalRotation<N>>(p_.downdate ? 0 : p_.k)),
         hyperbolic_(arena.Take<HyperbolicRotation<N>>(p_.downdate ? p_.k : 0)),
         steps_(arena.Take<Step<N>>(p_.k)),
         weights_(arena.Take<R>(p_.k)) {}
 
   void Run(Group group, const Pool&) {
-    const Mask<R> failed = Pass(group, weighted_, r_);
-    if constexpr (!kBatched<N>) {
-      if (failed && weighted_) Pass(group, false, r_);
-    } else {
-      if (Any(failed) && weighted_) {
-        Pass(group, false, second_try_);
-        for (int64_t i = 0; i < p_.n; ++i) {
-          for (int64_t j = 0; j < p_.n; ++j) r_[i][j] = Select(failed, second_try_[i][j], r_[i][j]);
-        }
-      }
-      StoreGroup(r_, group, p_.result);
-    }
-    if (p_.stages) StoreRows<N>(stages_, StageLength(p_.k), group, p_.stages);
     if (p_.start) {
       const int64_t size = p_.n * p_.n;
       std::copy_n(p_.r + group.first * size, group.count * size, p_.start + group.first * size);
     }
+    const Mask<R> failed = Pass(group, weighted_, r_);
+    if constexpr (!kBatched<N>) {
+      if (failed && weighted_) Pass(group, false, r_);
+    } else if (Any(failed) && weighted_) {
+      Pass(group, false, second_try_);
+      for (int64_t i = 0; i < p_.n; ++i) {
+        for (int64_t j = 0; j < p_.n; ++j) r_[i][j] = Select(failed, second_try_[i][j], r_[i][j]);
+      }
+    }
+    if (p_.stages) StoreRows<N>(stages_, StageLength(p_.k), group, p_.stages);
     if (p_.downdate && Any(failed)) Repair(group, failed);
+    if constexpr (kBatched<N>) StoreGroup(r_, group, p_.result);
   }
 
  private:
-  void Repair(Group group, Mask<R> failed) const {
+  // Whether a pass overwrites rows of R that a second try may need. A group is stored at its end.
+  bool MustSave() const { return !kBatched<N> && p_.result == p_.r && (weighted_ || p_.downdate); }
+
+  JAXHEAP_NOINLINE void Repair(Group group, Mask<R> failed) const {
     if constexpr (!kBatched<N>) {
       DowndateSemidefinite(p_, group.first);
     } else {
-      for (int64_t lane = 0; lane < group.count; ++lane) {
-        if (failed[lane]) DowndateSemidefinite(p_, group.first + lane);
+      // The group is stored afterwards, as that may overwrite R. So each result goes into its lane.
+      for (int64_t lane = 0; lane < kGroupSize<N>; ++lane) {
+        if (!failed[lane]) continue;
+        const int64_t index = group.first + Min(lane, group.count - 1);
+        if (lane < group.count) DowndateSemidefinite(p_, index);
+        const E* repaired = p_.result + index * p_.n * p_.n;
+        for (int64_t i = 0; i < p_.n; ++i) {
+          for (int64_t j = 0; j < p_.n; ++j) SetEntry(r_[i] + j, lane, *repaired++);
+        }
       }
     }
   }
 
-  // All the stages. Returns where weights were unsafe, or a downdate is not positive definite.
+  // All the stages. Returns where weights were unsafe, or a downdate is not positive definite. The
+  // operand's triangle is then as it was.
   JAXHEAP_NOINLINE Mask<R> Pass(Group group, bool weighted, Matrix<Packet> r) {
-    const int64_t n = p_.n, start = group.first * n * n;
+    const int64_t n = p_.n;
+    const bool may_fail = weighted || p_.downdate;
     LoadRows<N>(p_.rows, group, n, rows_);
-    if constexpr (kBatched<N>) LoadGroup(p_.r, group, r);
     if (weighted) std::fill_n(weights_, p_.k, Splat<R>(1));
     Mask<R> failed = Mask<R>();
-    for (int64_t j = 0; j < n; ++j) {
-      Packet* row = r[!kBatched<N> ? 0 : j];
-      if constexpr (!kBatched<N>) {
-        LoadRow(p_.r + start + j * n, j, n, row);
-        if (weighted) ClearBefore<N>(j, row, PacketAt<N>(j));
+    if constexpr (kBatched<N>) {
+      LoadGroup(p_.r, group, r);
+      for (int64_t j = 0; j < n; ++j) {
+        const R norm = Stage(j, weighted, r[j]);
+        if (may_fail) failed = failed | (norm != norm);
+        ClearBefore<N>(j, r[j]);
       }
-      const R pivot = RephasePivot<N>(j, row, r_.width, p_.stages ? stages_[j] : nullptr);
-      const R norm = weighted      ? WeightedStage(j, pivot, row)
-                     : p_.downdate ? RunStage(j, pivot, row, hyperbolic_)
-                                   : RunStage(j, pivot, row, givens_);
-      SetEntry(row, j, FromReal<N>(norm));
-      if (weighted || p_.downdate) failed = failed | (norm != norm);
-      if constexpr (!kBatched<N>) {
-        if (failed) break;
-        StoreRow(row, j, n, p_.result + start + j * n);
-      } else {
-        ClearBefore<N>(j, row);
+    } else {
+      const E* from = p_.r + group.first * n * n;
+      E *to = p_.result + group.first * n * n, *saved = saved_;
+      const bool saves = may_fail && from == to;
+      for (int64_t j = 0; j < n && !failed; ++j, from += n, to += n) {
+        if (saves) saved = std::copy(from + j, from + n, saved);
+        R norm;
+        if (p_.k == 1 && !HasPhase(from[j])) {
+          norm = p_.downdate ? OneRowStage<HyperbolicRotation<N>>(j, from, to)
+                             : OneRowStage<IncrementalRotation<N>>(j, from, to);
+        } else {
+          LoadRow(from, j, n, r[0]);
+          if (weighted) ClearBefore<N>(j, r[0], PacketAt<N>(j));
+          norm = Stage(j, weighted, r[0]);
+          StoreRow(r[0], j, n, to);
+        }
+        failed = may_fail && norm != norm;
+        if (failed && saves) Restore(p_.result + group.first * n * n, j + 1);
       }
     }
     return failed;
   }
 
-  // Returns the new diagonal entry.
+  JAXHEAP_NOINLINE void Restore(E* r, int64_t rows) const {
+    const E* saved = saved_;
+    for (int64_t j = 0; j < rows; saved += p_.n - j++)
+      std::copy_n(saved, p_.n - j, r + j * p_.n + j);
+  }
+
+  // Stage j on its row of R. Returns the new diagonal entry, as the other forms of a stage do.
+  JAXHEAP_INLINE R Stage(int64_t j, bool weighted, Packet* row) const {
+    const R pivot = RephasePivot<N>(j, row, r_.width, p_.stages ? stages_[j] : nullptr);
+    const R norm = weighted      ? WeightedStage(j, pivot, row)
+                   : p_.downdate ? PlainStage(j, pivot, row, hyperbolic_)
+                                 : PlainStage(j, pivot, row, givens_);
+    SetEntry(row, j, FromReal<N>(norm));
+    return norm;
+  }
+
+  // Replaces the pivot by the new one.
   template <class Rotation>
-  JAXHEAP_INLINE R RunStage(int64_t j, R norm, Packet* row, Rotation* stage) const {
+  JAXHEAP_INLINE Rotation Generate(R& pivot, N entry, [[maybe_unused]] R& norm2) const {
+    if constexpr (std::is_same_v<Rotation, HyperbolicRotation<N>>) {
+      return GenerateHyperbolic(pivot, entry);
+    } else {
+      return GenerateIncremental(pivot, entry, norm2);
+    }
+  }
+
+  template <class Rotation>
+  JAXHEAP_INLINE R PlainStage(int64_t j, R norm, Packet* row, Rotation* stage) const {
     const Matrix<Packet> rows = rows_;  // A copy, which the stores cannot be taken to change.
-    [[maybe_unused]] R norm2 = norm * norm;
+    R norm2 = norm * norm;
     for (int64_t i = 0; i < rows.rows; ++i) {
-      if constexpr (std::is_same_v<Rotation, HyperbolicRotation<N>>) {
-        stage[i] = GenerateHyperbolic(norm, GetEntry<N>(rows[i], j));
-      } else {
-        stage[i] = GenerateIncremental(norm, GetEntry<N>(rows[i], j), norm2);
-      }
+      stage[i] = Generate<Rotation>(norm, GetEntry<N>(rows[i], j), norm2);
     }
     for (int64_t i = 0; p_.stages && i < rows.rows; ++i) RecordRotation(stage[i], stages_[j], i);
     const int64_t first = PacketAt<N>(j + 1);
@@ -117,7 +157,16 @@ class RUpdate {
     return norm;
   }
 
-  // Likewise, or NaN if the stage is unsafe.
+  template <class Rotation>
+  JAXHEAP_INLINE R OneRowStage(int64_t j, const E* from, E* to) const {
+    R norm = Re(from[j]), norm2 = norm * norm;
+    const Rotation rotation = Generate<Rotation>(norm, GetEntry<N>(rows_[0], j), norm2);
+    if (p_.stages) SetEntry(stages_[j], 0, One<N>()), RecordRotation(rotation, stages_[j], 0);
+    RotateThrough(rotation, norm, j, p_.n, from, to, rows_[0]);
+    return norm;
+  }
+
+  // Returns NaN if the stage is unsafe.
   JAXHEAP_INLINE R WeightedStage(int64_t j, R pivot, Packet* row) const {
     const Matrix<Packet> rows = rows_;
     Step<N>* const steps = steps_;
@@ -198,6 +247,7 @@ class RUpdate {
   const Matrix<Packet> r_, rows_, stages_;
   const bool weighted_;
   const Matrix<Packet> second_try_;
+  E* const saved_;  // the old triangle, packed by rows
   IncrementalRotation<N>* const givens_;
   HyperbolicRotation<N>* const hyperbolic_;
   Step<N>* const steps_;

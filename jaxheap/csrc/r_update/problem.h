@@ -16,7 +16,7 @@ struct RUpdateProblem {
   bool downdate;
   const E* r;           // n × n
   const E* rows;        // k × n
-  E* result;            // n × n
+  E* result;            // n × n; may be r
   E* stages = nullptr;  // n × StageLength(k), or null
   E* start = nullptr;   // n × n, with the stages of a downdate: R, as it may have been shifted
 };

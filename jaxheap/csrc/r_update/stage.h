@@ -30,12 +30,18 @@ JAXHEAP_INLINE Rotation<N> RecordedRotation(const PacketOf<N>* stage, int64_t i)
           Re(GetEntry<N>(stage, 3 * i + 3))};
 }
 
+// Whether any lane is not real and ≥ 0.
+template <class N>
+JAXHEAP_INLINE bool HasPhase(N pivot) {
+  return Any(Magnitude(Minus(pivot, FromReal<N>(Abs(Re(pivot))))) != RealOf<N>());
+}
+
 // Takes the phase of entry j out of its row, records it unless `stage` is null, and returns the
 // entry's size.
 template <class N, class R = RealOf<N>>
 JAXHEAP_INLINE R RephasePivot(int64_t j, PacketOf<N>* row, int64_t width, PacketOf<N>* stage) {
   N pivot = GetEntry<N>(row, j), phase = One<N>();
-  if (Any(Magnitude(Minus(pivot, FromReal<N>(Abs(Re(pivot))))) != R())) {
+  if (HasPhase(pivot)) {
     phase = Phase(pivot);
     pivot = Mul(Conj(phase), pivot);
     ScaleRow(Conj(phase), row, PacketAt<N>(j + 1), width);
