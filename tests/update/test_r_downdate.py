@@ -1,6 +1,7 @@
 """`r_downdate` accepts a result that is semidefinite to rounding, and has a derivative there."""
 
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from support import (
 from support.families import families
 
 import jaxheap as jh
+from jaxheap._ops.update.r_update_stages import update
 
 METHODS = ("native", "scan")
 
@@ -59,6 +61,26 @@ def test_singular_results_in_any_units(method, dtype, k):
     assert np.abs(errors).max() <= 32 * eps(dtype)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "record"), cases([(np.float32, False)], itertools.product(DTYPES, (False, True)))
+)
+def test_pure_jax_repairs_only_the_matrices_of_a_batch_that_need_it(dtype, record):
+    a = np.array([x for m in (3, 12) for x in padded(families(m, 4, dtype).values(), 12)])
+    a[0] = gaussian((12, 4), dtype)
+    r, rows = np.linalg.qr(double(a), "r").astype(dtype), a[:, :2]
+    downdate = quick(partial(update.unsharded, downdate=True, record=record))
+    mixed, easy = downdate(r, rows), downdate(r[[0] * len(a)], rows[[0] * len(a)])
+    for x, y in zip(mixed, easy, strict=True):
+        np.testing.assert_array_equal(x[0], y[0])
+    assert_triangle(mixed[0])
+    lengths = np.maximum(np.linalg.norm(double(a), axis=1, keepdims=True), np.finfo(dtype).tiny)
+    errors = gram(double(mixed[0]) / lengths) - gram(double(a[:, 2:]) / lengths)
+    assert np.abs(errors).max() <= 32 * eps(dtype)
+    r[:, 0, 0], rows[:, 0, 0] = np.arange(len(a)) % 2, 2
+    r[:, :, 1:] = 0
+    assert np.isnan(downdate(r, rows)[0]).all()
+
+
 def padded(matrices, m):
     return [np.pad(x, ((0, m - len(x)), (0, 0))) for x in matrices]
 
@@ -90,7 +112,6 @@ def slide(a, width, method):
         [
             ("native", np.float32, 28_060),
             ("native", np.complex128, 2860),
-            ("scan", np.float32, 620),
         ],
         itertools.product(METHODS, DTYPES, [2860]),
     ),

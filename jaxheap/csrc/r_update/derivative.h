@@ -27,7 +27,7 @@ class RUpdateDerivative {
     LoadFlags(p_.loose, group, reinterpret_cast<R*>(loose_), n_ + 1);
     LoadFlags(p_.skip, group, reinterpret_cast<R*>(skip_), n_ + 1);
     shifted_ = Mask<R>();
-    if (p_.downdate) FindContraction(group);
+    if (p_.downdate && AnyShifted(group)) FindContraction(group);
     plain_ = 0;
     while (plain_ < n_ && !Any(shifted_) && !Any(Loose(plain_)) && !Any(Skipped(plain_))) ++plain_;
     p_.result_dot ? Push(group) : Pull(group);
@@ -240,14 +240,24 @@ class RUpdateDerivative {
     }
   }
 
-  // Whether the downdate was shifted, and then the triangle C with R = C·start.
+  // A shift changes the diagonal, so the rest of R need not be loaded to rule one out.
+  bool AnyShifted(Group group) const {
+    bool any = false;
+    for (int64_t index = group.first; index < group.first + group.count; ++index) {
+      const E *r = p_.r + index * n_ * n_, *start = p_.start + index * n_ * n_;
+      for (int64_t j = 0; j < n_ * n_; j += n_ + 1) any |= Magnitude(Minus(start[j], r[j])) != 0;
+    }
+    return any;
+  }
+
+  // Which downdates were shifted, and the triangle C with R = C·start.
   JAXHEAP_NOINLINE void FindContraction(Group group) {
     LoadRows<N>(p_.r, group, n_, contraction_, 0);
     for (int64_t j = 0; j < n_; ++j) {
       const N change = Minus(GetEntry<N>(start_[j], j), GetEntry<N>(contraction_[j], j));
       shifted_ = shifted_ | (Magnitude(change) != R());
     }
-    for (int64_t i = 0; Any(shifted_) && i < n_; ++i) {
+    for (int64_t i = 0; i < n_; ++i) {
       for (int64_t j = i; j < n_; ++j) {
         const R pivot = Re(GetEntry<N>(start_[j], j));
         const N entry = Select(pivot == R(), N(), Over(GetEntry<N>(contraction_[i], j), pivot));
