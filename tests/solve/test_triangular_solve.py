@@ -27,6 +27,7 @@ from support import (
 )
 from support.conditioning import assert_below
 from support.families import family_batch
+from support.programs import accelerated
 
 import jaxheap as jh
 
@@ -69,10 +70,11 @@ SIZES = (20, 5, 3), (2, 70, 1), (1, 39, 2), (1, 50, 40), (3, 1, 1)
             *covering(["kernel"], SIZES[:4], [F32, C128], *FORMS),
             ("pure", SIZES[0], F32, "N", False, False),
             ("pure", SIZES[1], C64, "N", True, True),
+            ("accelerator", SIZES[0], C64, "C", True, True),
         ],
         [
             *covering(["kernel"], SIZES, DTYPES, *FORMS, strength=4),
-            *covering(["pure"], SIZES, DTYPES, *FORMS),
+            *covering(["pure", "accelerator"], SIZES, DTYPES, *FORMS, strength=3),
         ],
     ),
 )
@@ -80,7 +82,8 @@ def test_it_reads_only_the_triangle(engine, size, dtype, trans, lower, unit):
     (batch, n, columns), options = size, (trans, lower, unit)
     a, b = triangles(batch, n, dtype), gaussian((batch, n, columns), dtype, seed=1)
     spoilt = np.where(is_read(n, lower, unit), a, np.nan).astype(dtype)
-    x = ENGINES[engine](lambda a, b: jh.solve_triangular(a, b, *options), spoilt, b)
+    run = accelerated if engine == "accelerator" else ENGINES[engine]
+    x = run(lambda a, b: jh.solve_triangular(a, b, *options), spoilt, b)
     assert x.dtype == dtype
     assert_close(x, by_scipy(double(a), double(b), *options), 30 * eps(dtype))
 
