@@ -107,6 +107,19 @@ void CheckDerivative(int64_t count, int64_t m, int64_t n) {
   Check(PairAlike<E>({{&r_bar, &dr}}, {{&from_r, &da}}), "the pullback of R̄ is the transpose");
   Check(PairAlike<E>({{&q_bar, &dq}, {&r_bar, &dr}}, {{&from_both, &da}}), "and so is their sum");
 
+  // The column of Q at a zero pivot is held still. The matrices beside it do not notice.
+  const Batch<E> regular = r;
+  r(count - 1, k - 1, k - 1) = 0;
+  Batch<E> skipping = pullback(&q_bar, &r_bar);
+  Run(QrPushforwardProblem<Native<E>>{count, m, n, q.data(), r.data(), da.data(), dq.data(),
+                                      dr.data()},
+      threads.pool);
+  Check(PairAlike<E>({{&q_bar, &dq}, {&r_bar, &dr}}, {{&skipping, &da}}), "both modes skip alike");
+  Check(std::equal(skipping.entries.begin(), skipping.entries.end() - m * n,
+                   from_both.entries.begin()),
+        "a zero pivot leaves the other matrices alone");
+  r = regular;
+
   // A loss of RᴴR has R̄ = conj(RH) for a Hermitian H. Dividing its noise by a pivot would show.
   for (const double pivot : {100 * std::sqrt(kEpsilon<E>), 1e4 * kEpsilon<E>, 0.0}) {
     for (int64_t b = 0; b < count; ++b) r(b, k / 2, k / 2) = pivot;

@@ -204,20 +204,24 @@ Cost LstsqCost(int64_t m, int64_t n, int64_t columns) {
   return {stages.group, stages.matrix + 15.0 * n * n + 2000};
 }
 
+// The pushforward and the pullback take about the same arithmetic.
+template <class E>
+Cost QrDerivativeCost(int64_t m, int64_t n) {
+  const int64_t k = Min(m, n);
+  return {kPacketCycles<E> * m * n * (20 + 1.7 * k) + 300,
+          3.5 * GemmCycles<E>(m, n, k) + 35.0 * k * k + 3000};
+}
+
 // Whether no product in the derivative is worth a second thread, so that one workspace serves.
 template <class E>
 bool IsSmallDerivative(int64_t m, int64_t n) {
   return GemmCycles<E>(m, n, Min(m, n)) < 2 * kCyclesPerThread;
 }
 
-// The pushforward and the pullback take about the same arithmetic.
 template <class E>
-Cost QrDerivativeCost(int64_t m, int64_t n) {
-  const int64_t k = Min(m, n);
-  const double gemm = GemmCycles<E>(m, n, k);
-  return {kPacketCycles<E> * m * n * (20 + 1.7 * k) + 300, IsSmallDerivative<E>(m, n)
-                                                               ? 3.2 * gemm + 4.0 * k * k + 500
-                                                               : 3.5 * gemm + 35.0 * k * k + 3000};
+Cost SmallQrDerivativeCost(int64_t m, int64_t n) {
+  const int64_t k = Min(m, n), padded = CeilDiv(n, kLanes<RealOf<E>>) * kLanes<RealOf<E>>;
+  return {QrDerivativeCost<E>(m, n).group, 3.2 * GemmCycles<E>(m, padded, k) + 4.0 * k * k + 500};
 }
 
 template <class E>

@@ -97,4 +97,11 @@ void SingleQrPullback(const QrPullbackProblem<E>& p, int64_t index, const Pool& 
       });
 }
 
+// For any size and any rank.
+template <class E>
+JAXHEAP_NOINLINE void GeneralQrPullback(const QrPullbackProblem<E>& p, const Pool& pool) {
+  auto single = [&](int64_t i, const Pool& threads) { SingleQrPullback(p, i, threads); };
+  InBestLayout<BatchedQrPullback>(p, pool, QrDerivativeCost<E>(p.m, p.n), single);
+}
+
 }  // namespace jaxheap::JAXHEAP_ISA

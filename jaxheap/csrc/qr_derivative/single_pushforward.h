@@ -1,7 +1,7 @@
 // The tangents of one larger matrix, as matrix products. batched_pushforward.h has the formula.
 #pragma once
 
-#include "qr_derivative/batched.h"
+#include "qr_derivative/batched_pushforward.h"
 #include "qr_derivative/problem.h"
 #include "qr_derivative/single.h"
 
@@ -54,6 +54,13 @@ void SingleQrPushforward(const QrPushforwardProblem<E>& p, int64_t index, const 
         }
         gemm.Run(dq, tall, {q}, omega, top, bottom);
       });
+}
+
+// For any size and any rank.
+template <class E>
+JAXHEAP_NOINLINE void GeneralQrPushforward(const QrPushforwardProblem<E>& p, const Pool& pool) {
+  auto single = [&](int64_t i, const Pool& threads) { SingleQrPushforward(p, i, threads); };
+  InBestLayout<BatchedQrPushforward>(p, pool, QrDerivativeCost<E>(p.m, p.n), single);
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA

@@ -1,5 +1,6 @@
 // What the two modes of the derivative of one small or narrow matrix have in common. All of their
-// squares stay in cache, in one workspace. An R that may lack full rank goes the way of single.h.
+// squares stay in cache, in one workspace. An R that may lack full rank is left to the general
+// code.
 #pragma once
 
 #include "rank/small.h"

@@ -23,16 +23,18 @@ class SmallQrPullback {
   void Run(Group group, const Pool& pool) const {
     const int64_t m = f_.m, n = f_.n, k = f_.k, index = group.first;
     const View<const E> q = MatrixIn(p_.q, index, m, k), q_bar = MatrixIn(p_.q_bar, index, m, k);
-    const View<const E> r = MatrixIn(p_.r, index, k, n);
+    const View<const E> r = MatrixIn(p_.r, index, k, n), r_bar = MatrixIn(p_.r_bar, index, k, n);
+    const View<E> a_bar = MatrixIn(p_.a_bar, index, m, n);
+    const QrPullbackProblem<E> alone{1, m, n, q.data, q_bar.data, r.data, r_bar.data, a_bar.data};
     const bool tall = p_.q_bar && m > k;
     LoadColumns(r.data, n, n, f_.r);
     if (p_.q_bar) {
-      if (!f_.Invert(r)) return SingleQrPullback(p_, index, pool);
+      if (!f_.Invert(r)) return GeneralQrPullback(alone, pool);
       f_.Project(b_, q, false, q_bar);
     }
-    const bool noise = p_.r_bar && LeavesOnlyNoise(MatrixIn(p_.r_bar, index, k, n));
+    const bool noise = p_.r_bar && LeavesOnlyNoise(r_bar);
     // A loss of RᴴR alone divides by nothing, whatever the rank.
-    if (!p_.q_bar && !noise && !f_.Invert(r)) return SingleQrPullback(p_, index, pool);
+    if (!p_.q_bar && !noise && !f_.Invert(r)) return GeneralQrPullback(alone, pool);
 
     if (!p_.r_bar) {
       StartFromB(), t_.Clear();
@@ -49,8 +51,7 @@ class SmallQrPullback {
                    {.a = tall ? Shape::kFull : Shape::kLower, .b = Shape::kLower});
     }
     if (kIsComplex<E>) Conjugate(t_);
-    f_.Expand(MatrixIn(p_.a_bar, index, m, n), q, t_,
-              tall || p_.r_bar ? Shape::kFull : Shape::kLower, /*conjugate=*/true,
+    f_.Expand(a_bar, q, t_, tall || p_.r_bar ? Shape::kFull : Shape::kLower, /*conjugate=*/true,
               {tall ? q_bar.data : nullptr, k, 1}, transposed_inverse, Shape::kLower);
   }
 

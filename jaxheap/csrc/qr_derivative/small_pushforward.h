@@ -23,8 +23,10 @@ class SmallQrPushforward {
     const int64_t m = f_.m, n = f_.n, k = f_.k, index = group.first;
     const View<const E> q = MatrixIn(p_.q, index, m, k), da = MatrixIn(p_.da, index, m, n);
     const View<const E> r = MatrixIn(p_.r, index, k, n);
+    const View<E> dq = MatrixIn(p_.dq, index, m, k), dr = MatrixIn(p_.dr, index, k, n);
     LoadColumns(r.data, n, n, f_.r);
-    if (!f_.Invert(r)) return SingleQrPushforward(p_, index, pool);
+    if (!f_.Invert(r))
+      return GeneralQrPushforward<E>({1, m, n, q.data, r.data, da.data, dq.data, dr.data}, pool);
     const bool tall = m > k;
 
     f_.Project(dr_, q, /*conjugate=*/true, da);
@@ -36,11 +38,11 @@ class SmallQrPushforward {
     SmallGemm<E>(dr_, true, AsLeftFactor(omega_, spare_), f_.r,
                  {.b = Shape::kUpper, .c = Shape::kUpper});
     KeepUpperTriangle(dr_);
-    StoreColumns(dr_, n, p_.dr + index * k * n, n);
+    StoreColumns(dr_, n, dr.data, n);
 
     if (tall) Subtract(omega_, x_);
-    f_.Expand(MatrixIn(p_.dq, index, m, k), q, omega_, Shape::kFull, false,
-              {tall ? da.data : nullptr, n, 1}, f_.inverse, Shape::kUpper);
+    f_.Expand(dq, q, omega_, Shape::kFull, false, {tall ? da.data : nullptr, n, 1}, f_.inverse,
+              Shape::kUpper);
   }
 
  private:

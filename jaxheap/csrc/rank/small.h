@@ -6,8 +6,8 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// Sets `inverse` to that of the leading square of R, which `packets` holds too. Returns true only
-// if ScaledInverse would find no column negligible: with unit columns in R, the squares of the
+// Tries to invert the leading square of R, which `packets` holds too. Returns true only if
+// ScaledInverse would find no column negligible: with unit columns in R, the squares of the
 // whole inverse add up to well below what either of its limits allows one column. `norms2` is
 // scratch for a row.
 template <class E, class V = RealOf<PacketOf<E>>>
@@ -17,7 +17,6 @@ JAXHEAP_NOINLINE bool InvertIfClearlyFullRank(View<const E> r, Matrix<PacketOf<E
   using T = RealOf<E>;
   const int64_t k = inverse.rows;
   const T* const lengths2 = reinterpret_cast<const T*>(norms2);
-  SmallTrtri(r, inverse);
   for (int64_t c = 0; c < inverse.width; ++c) {
     V sum = V();
     for (int64_t i = 0; i < Min<int64_t>(k, (c + 1) * kLanes<T>); ++i) sum += Abs2(packets[i][c]);
@@ -26,14 +25,19 @@ JAXHEAP_NOINLINE bool InvertIfClearlyFullRank(View<const E> r, Matrix<PacketOf<E
     if (Any(~in_range & (PastDiagonal<V>(k, c) < 0))) return false;
     norms2[c] = sum;
   }
+  const RankLimits<T> limits(rows);
+  const T limit = Min(limits.inverse, 1 / limits.diagonal) / 64;
+  for (int64_t i = 0; i < k; ++i) {
+    if (!(lengths2[i] < limit * Abs2(r(i, i)))) return false;
+  }
+  SmallTrtri(r, inverse);
   V total = V();
   for (int64_t i = 0; i < k; ++i) {
     V sum = V();
     for (int64_t c = PacketAt<E>(i); c < inverse.width; ++c) sum += Abs2(inverse[i][c]);
     total += sum * lengths2[i];
   }
-  const RankLimits<T> limits(rows);
-  return SumOfLanes(total) < Min(limits.inverse, 1 / limits.diagonal) / 64;
+  return SumOfLanes(total) < limit;
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA
