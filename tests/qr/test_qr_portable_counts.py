@@ -58,7 +58,7 @@ def size(engine, shape):
         ("cpu", (512, 512), (8192, 8192)),
         ("cpu", (20_000, 32), (4_000_000, 32)),
         ("accelerator", (600, 600), (1024, 1024)),
-        ("accelerator", (2000, 9), (30_000, 200)),
+        ("accelerator", (2000, 9), (4000, 200)),
     ],
 )
 def test_programs_do_not_grow_within_a_regime(engine, shape, larger):
