@@ -8,18 +8,24 @@ from jax import Array, lax
 from .._core.arithmetic import matmul, matmul_by_parts
 
 
+def _fused(x: Array, y: Array) -> Array:
+    """As a sum, which XLA fuses with its neighbours. It cannot fuse a call to a library."""
+    return (x[:, :, None] * y[None]).sum(axis=1)
+
+
 def _on_cpu(x: Array, y: Array) -> Array:
-    """XLA's batched product costs as much for the smallest matrices as for 8 × 8."""
-    if max(y.shape) > 6 or len(x) > 12:
-        return matmul_by_parts(x, y)
+    """XLA's batched product costs as much for the smallest matrices as for 8 × 8, and a complex
+    one is slower still."""
+    size = max(*x.shape, *y.shape)
+    if size > 6:
+        return (_fused if size <= 8 and jnp.iscomplexobj(x) else matmul_by_parts)(x, y)
     x, y = lax.optimization_barrier((x, y))
     pairs = zip(jnp.split(x, len(y), 1), jnp.split(y, len(y)), strict=True)
     return lax.optimization_barrier(reduce(jnp.add, [column * row for column, row in pairs]))
 
 
 def _on_accelerator(x: Array, y: Array) -> Array:
-    """A short sum fuses with its neighbours, which a call to the vendor's product does not."""
-    return matmul(x, y) if len(y) > 16 else (x[:, :, None] * y[None]).sum(axis=1)
+    return (_fused if len(y) <= 16 else matmul)(x, y)
 
 
 def gemm(x: Array, y: Array, method: str) -> Array:

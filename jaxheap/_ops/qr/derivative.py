@@ -80,35 +80,21 @@ def square_tangents(
     return omega - x if tall else omega, triangle.free_entries(p - gemm(omega, triangle.r, method))
 
 
-def _is_hermitian(r: Array, b: Array | None, r_bar: Array, product: Array) -> Array:
+def _is_hermitian(r: Array, b: Array | None, r_bar: Array, method: str) -> Array:
     """Whether M = B − R̄Rᵀ is Hermitian, if each column of R̄ and of B may be off by rounding.
-    `product` is R̄Rᵀ.
 
     The bound for an entry depends only on the columns that reach it, and not on their units. So a
     small column's true term is not taken for a huge one's noise.
     """
-    r, b, r_bar, m = stop_gradient((r, b, r_bar, -product))
-    sizes = (magnitude(r) * magnitude(r_bar).max(axis=0)[None]).sum(axis=1)
+    r, b, r_bar = stop_gradient((r, b, r_bar))
+    m, sizes = (
+        -gemm(r_bar, r.T, method),
+        (magnitude(r) * magnitude(r_bar).max(axis=0)[None]).sum(axis=1),
+    )
     if b is not None:
         m, sizes = m + b, sizes + magnitude(b).max(axis=0)
     bounds = rounding_bound(r) * (sizes[:, None] + sizes[None])
     return ((magnitude(m - dagger(m)) <= bounds) & (bounds < jnp.inf)).all()
-
-
-def _free_cotangent(
-    triangle: MaskedTriangle, b: Array | None, r_bar: Array, method: str
-) -> tuple[Array, Array, Array]:
-    """The part of R̄ that counts, its product with Rᵀ, and whether N is noise."""
-    r, small = triangle.r, max(r_bar.shape) <= 8
-    # A small product costs little more than its call, so one call serves both outcomes.
-    both = jnp.vstack([r_bar, jnp.triu(r_bar)]) if small else stop_gradient(r_bar)
-    products = gemm(both, r.T if small else stop_gradient(r.T), method)
-    whole, upper = products[: len(r)], products[len(r) :]
-    noise = _is_hermitian(r, b, r_bar, whole)
-    free = jnp.where(noise, r_bar, triangle.free_entries(r_bar))
-    if small:
-        return free, jnp.where(noise | triangle.deficient, whole, upper), noise
-    return free, gemm(free, r.T, method), noise
 
 
 def square_cotangent(
@@ -124,10 +110,11 @@ def square_cotangent(
     dropped, or R⁻ᵀ would amplify it. Otherwise the entries of R̄ that cannot move are left out.
     """
     r, free, noise = triangle.r, jnp.zeros_like(triangle.r), jnp.bool_(False)
-    product = jnp.zeros_like(r[:, : len(r)])
     if r_bar is not None:
-        free, product, noise = _free_cotangent(triangle, b, r_bar, method)
-    m = -product if b is None else b - product
+        noise = _is_hermitian(r, b, r_bar, method)
+        free = jnp.where(noise, r_bar, triangle.free_entries(r_bar))
+    m = jnp.zeros_like(r[:, : len(r)]) if r_bar is None else -gemm(free, r.T, method)
+    m = m if b is None else m + b
     n = dropped(_lower_half(m - dagger(m)), noise)
     return free + triangle.solve_transposed(n - b if tall and b is not None else n, method)
 
