@@ -38,7 +38,7 @@ class Call {
 
  protected:
   const void* InputData(size_t index, int64_t rows, int64_t columns) const;
-  void* OutputData(size_t index, int64_t rows, int64_t columns) const;
+  void* OutputData(size_t index, int64_t rows, int64_t columns, size_t element_bytes) const;
   Pool pool() const;
 
  private:
@@ -55,7 +55,7 @@ class TypedCall : public Call {
     return static_cast<const E*>(InputData(index, rows, columns));
   }
   E* Output(size_t index, int64_t rows, int64_t columns) const {
-    return static_cast<E*>(OutputData(index, rows, columns));
+    return static_cast<E*>(OutputData(index, rows, columns, sizeof(E)));
   }
 
   template <class Problem>

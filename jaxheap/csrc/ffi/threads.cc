@@ -14,7 +14,7 @@ namespace {
 
 // Scratch of a size that any stack can spare goes there. A group of tiny matrices would notice
 // malloc.
-constexpr size_t kStackBytes = 4096;
+constexpr size_t kStackBytes = 16384;
 
 // Helpers share ownership, since the pool may start one after the job is over. Such a latecomer
 // finds no task left, and touches nothing else.

@@ -11,49 +11,64 @@ namespace jaxheap {
 
 namespace ffi = xla::ffi;
 
+// The call as XLA's C interface gives it. The C++ wrappers would take longer than a tiny QR.
 struct Call::Frame {
   ffi::ThreadPool* threads;
-  ffi::RemainingArgs operands;
-  ffi::RemainingRets results;
-  ffi::Dictionary attributes;
+  const XLA_FFI_CallFrame& call;
 
-  ffi::AnyBuffer Operand(size_t index) const {
-    auto buffer = operands.get<ffi::AnyBuffer>(index);
-    Require(buffer.has_value(), "an operand is missing");
-    Require(buffer->dimensions().size() >= 2, "operands must have at least two axes");
-    return *buffer;
+  const XLA_FFI_Buffer& Operand(int64_t index) const {
+    Require(index < call.args.size && call.args.types[index] == XLA_FFI_ArgType_BUFFER,
+            "an operand is missing");
+    const auto& buffer = *static_cast<const XLA_FFI_Buffer*>(call.args.args[index]);
+    Require(buffer.rank >= 2, "operands must have at least two axes");
+    return buffer;
   }
 
-  ffi::AnyBuffer Result(size_t index) const {
-    auto buffer = results.get<ffi::AnyBuffer>(index);
-    Require(buffer.has_value(), "a result is missing");
-    return **buffer;
+  const XLA_FFI_Buffer& Result(int64_t index) const {
+    Require(index < call.rets.size && call.rets.types[index] == XLA_FFI_RetType_BUFFER,
+            "a result is missing");
+    return *static_cast<const XLA_FFI_Buffer*>(call.rets.rets[index]);
   }
 
-  void* Data(const ffi::AnyBuffer& buffer, int64_t rows, int64_t columns,
+  void* Data(const XLA_FFI_Buffer& buffer, int64_t rows, int64_t columns,
              bool integers = false) const {
-    const ffi::AnyBuffer first = Operand(0);
-    const auto shape = buffer.dimensions(), model = first.dimensions();
-    Require(buffer.element_type() == (integers ? ffi::S32 : first.element_type()),
+    const XLA_FFI_Buffer& first = Operand(0);
+    Require(buffer.dtype == (integers ? XLA_FFI_DataType_S32 : first.dtype),
             integers ? "permutations and flags must be int32" : "all arrays must have one dtype");
-    Require(
-        shape.size() == model.size() && std::equal(model.begin(), model.end() - 2, shape.begin()),
-        "all arrays must have the same batch axes");
+    Require(buffer.rank == first.rank &&
+                std::equal(first.dims, first.dims + first.rank - 2, buffer.dims),
+            "all arrays must have the same batch axes");
     Require(rows > 0 && columns > 0, "matrices must not be empty");
-    if (*(shape.end() - 2) != rows || shape.back() != columns) {
+    const int64_t* const shape = buffer.dims + buffer.rank - 2;
+    if (shape[0] != rows || shape[1] != columns) {
       throw std::invalid_argument("expected matrices of shape " + Shape(rows, columns) + ", got " +
-                                  Shape(*(shape.end() - 2), shape.back()));
+                                  Shape(shape[0], shape[1]));
     }
-    return buffer.untyped_data();
+    return buffer.data;
+  }
+
+  // Null if there is no attribute of this name and type.
+  const void* Find(std::string_view name, XLA_FFI_AttrType type) const {
+    for (int64_t i = 0; i < call.attrs.size; ++i) {
+      const XLA_FFI_ByteSpan& own = *call.attrs.names[i];
+      if (call.attrs.types[i] == type && std::string_view(own.ptr, own.len) == name) {
+        return call.attrs.attrs[i];
+      }
+    }
+    return nullptr;
+  }
+
+  const void* FindScalar(std::string_view name, XLA_FFI_DataType dtype) const {
+    const auto* scalar = static_cast<const XLA_FFI_Scalar*>(Find(name, XLA_FFI_AttrType_SCALAR));
+    return scalar && scalar->dtype == dtype ? scalar->value : nullptr;
   }
 
   template <class T>
-  T Attribute(std::string_view name) const {
-    auto value = attributes.get<T>(name);
-    if (!value.has_value()) {
+  static T Required(std::string_view name, const void* found) {
+    if (!found) {
       throw std::invalid_argument("the attribute " + std::string(name) + " is missing or mistyped");
     }
-    return *value;
+    return *static_cast<const T*>(found);
   }
 
   static std::string Shape(int64_t rows, int64_t columns) {
@@ -62,20 +77,25 @@ struct Call::Frame {
 };
 
 int64_t Call::Batch() const {
-  const auto shape = frame_.Operand(0).dimensions();
+  const XLA_FFI_Buffer& first = frame_.Operand(0);
   int64_t batch = 1;
-  for (size_t i = 0; i + 2 < shape.size(); ++i) batch *= shape[i];
+  for (int64_t i = 0; i + 2 < first.rank; ++i) batch *= first.dims[i];
   return batch;
 }
 
 int64_t Call::Rows(size_t operand) const {
-  return *(frame_.Operand(operand).dimensions().end() - 2);
+  const XLA_FFI_Buffer& buffer = frame_.Operand(operand);
+  return buffer.dims[buffer.rank - 2];
 }
 
-int64_t Call::Columns(size_t operand) const { return frame_.Operand(operand).dimensions().back(); }
+int64_t Call::Columns(size_t operand) const {
+  const XLA_FFI_Buffer& buffer = frame_.Operand(operand);
+  return buffer.dims[buffer.rank - 1];
+}
 
 void Call::RequireCounts(size_t operands, size_t results) const {
-  Require(operands == frame_.operands.size() && results == frame_.results.size(),
+  Require(static_cast<int64_t>(operands) == frame_.call.args.size &&
+              static_cast<int64_t>(results) == frame_.call.rets.size,
           "the number of operands or results is wrong");
 }
 
@@ -83,10 +103,9 @@ const void* Call::InputData(size_t index, int64_t rows, int64_t columns) const {
   return frame_.Data(frame_.Operand(index), rows, columns);
 }
 
-void* Call::OutputData(size_t index, int64_t rows, int64_t columns) const {
-  const ffi::AnyBuffer buffer = frame_.Result(index);
-  void* data = frame_.Data(buffer, rows, columns);
-  PreferHugePages(data, buffer.size_bytes());
+void* Call::OutputData(size_t index, int64_t rows, int64_t columns, size_t element_bytes) const {
+  void* data = frame_.Data(frame_.Result(index), rows, columns);
+  PreferHugePages(data, Batch() * rows * columns * element_bytes);
   return data;
 }
 
@@ -99,11 +118,19 @@ int32_t* Call::IntegerOutput(size_t index, int64_t columns) const {
 }
 
 std::string_view Call::Text(std::string_view name) const {
-  return frame_.Attribute<std::string_view>(name);
+  const auto text =
+      Frame::Required<XLA_FFI_ByteSpan>(name, frame_.Find(name, XLA_FFI_AttrType_STRING));
+  return {text.ptr, text.len};
 }
-int64_t Call::Integer(std::string_view name) const { return frame_.Attribute<int64_t>(name); }
-double Call::Number(std::string_view name) const { return frame_.Attribute<double>(name); }
-bool Call::Flag(std::string_view name) const { return frame_.Attribute<bool>(name); }
+int64_t Call::Integer(std::string_view name) const {
+  return Frame::Required<int64_t>(name, frame_.FindScalar(name, XLA_FFI_DataType_S64));
+}
+double Call::Number(std::string_view name) const {
+  return Frame::Required<double>(name, frame_.FindScalar(name, XLA_FFI_DataType_F64));
+}
+bool Call::Flag(std::string_view name) const {
+  return Frame::Required<bool>(name, frame_.FindScalar(name, XLA_FFI_DataType_PRED));
+}
 
 Pool Call::pool() const {
   auto schedule = [](void* threads, void (*run)(void*), void* data) {
@@ -118,10 +145,13 @@ namespace {
 constexpr int kInterfaceVersion = 3;
 
 // All handlers share one binding, which has no room for an argument of ours.
-thread_local const Handler* current_handler;
+thread_local struct {
+  const Handler* handler;
+  const XLA_FFI_CallFrame* call;
+} current;
 
 void RunByDtype(const Handler& handler, const Call::Frame& frame) {
-  const ffi::DataType dtype = frame.Operand(0).element_type();
+  const auto dtype = static_cast<ffi::DataType>(frame.Operand(0).dtype);
   if (dtype == ffi::F32) return handler.float32(TypedCall<float>(frame));
   if (dtype == ffi::F64) return handler.float64(TypedCall<double>(frame));
   if (dtype == ffi::C64) return handler.complex64(TypedCall<Complex<float>>(frame));
@@ -129,14 +159,15 @@ void RunByDtype(const Handler& handler, const Call::Frame& frame) {
   handler.complex128(TypedCall<Complex<double>>(frame));
 }
 
-ffi::Error Guarded(ffi::ThreadPool threads, ffi::RemainingArgs operands, ffi::RemainingRets results,
-                   ffi::Dictionary attributes) {
+ffi::Error Guarded(ffi::ThreadPool threads, ffi::RemainingArgs, ffi::RemainingRets,
+                   ffi::Dictionary) {
   try {
-    const auto version = attributes.get<int64_t>("interface");
-    Require(version.has_value() && *version == kInterfaceVersion,
+    const Call::Frame frame{&threads, *current.call};
+    const void* version = frame.FindScalar("interface", XLA_FFI_DataType_S64);
+    Require(version && *static_cast<const int64_t*>(version) == kInterfaceVersion,
             "this program was exported by another version of jaxheap: export it again, or run it "
             "with the version that made it");
-    RunByDtype(*current_handler, {&threads, operands, results, attributes});
+    RunByDtype(*current.handler, frame);
     return ffi::Error::Success();
   } catch (const std::invalid_argument& error) {
     return ffi::Error::InvalidArgument(std::string("jaxheap: ") + error.what());
@@ -155,7 +186,7 @@ XLA_FFI_DEFINE_HANDLER(
 }  // namespace
 
 void* Handle(void* frame, const Handler& handler) {
-  current_handler = &handler;
+  current = {&handler, static_cast<XLA_FFI_CallFrame*>(frame)};
   return kBinding(static_cast<XLA_FFI_CallFrame*>(frame));
 }
 
