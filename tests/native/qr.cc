@@ -50,7 +50,9 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
   Check(factors == qr(count, k, nullptr, many.pool), "64 threads agree with 3");
   Check(factors == qr(count, k, nullptr, stalled.pool), "a stalled pool agrees");
   const auto alone = qr(1, k, nullptr, Pool()).first.entries;
-  Check(std::equal(alone.begin(), alone.end(), q.entries.begin()),
+  const double gap = m >= 24 && m >= 6 * n ? tolerance : 0;  // A narrow one has its own layout.
+  Check(std::equal(alone.begin(), alone.end(), q.entries.begin(),
+                   [&](E x, E y) { return std::abs(x - y) <= gap; }),
         "a matrix alone agrees with its batch");
   Batch<E> only_r{count, k, n};
   Run(
@@ -224,9 +226,9 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
 
 template <class E>
 void CheckShapes() {
-  std::vector<std::array<int64_t, 3>> shapes = {{3, 23, 23},   {17, 33, 18},  {9, 101, 16},
-                                                {1, 130, 101}, {2, 50, 210},  {1, 2200, 5},
-                                                {700, 4, 3},   {16, 270, 30}, {67, 1031, 2}};
+  std::vector<std::array<int64_t, 3>> shapes = {
+      {3, 23, 23}, {17, 33, 18},  {9, 101, 16},  {1, 130, 101}, {2, 50, 210}, {1, 2200, 5},
+      {700, 4, 3}, {16, 270, 30}, {67, 1031, 2}, {1, 61, 7},    {2, 513, 14}};
   if (std::is_same_v<E, float>) shapes.push_back({1, 259, 259});
   for (const int64_t m : {1, 2, 3, 5, 8, 9, 14}) {
     for (const int64_t n : {1, 2, 4, 6, 7, 8, 13}) shapes.push_back({1 + (7 * m + n) % 19, m, n});

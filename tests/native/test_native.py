@@ -125,14 +125,16 @@ def test_batch_in_tiles_has_the_bits_of_single_matrices_in_panels(shape, dtype):
 @needs_native
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(("mode", "n"), [("reduced", 3), ("r", 4)])
-def test_batch_of_narrow_matrices_in_blocks_has_the_bits_of_single_ones(mode, n, dtype):
-    a = gaussian((16 * os.cpu_count() + 3, 1043, n), dtype)
+def test_narrow_matrices_in_blocks_ignore_the_rest_of_their_batch(mode, n, dtype):
+    a = gaussian((35, 1043, n), dtype)
     a[1, :70], a[2, :, 1] = 0, 0
     qr = functools.partial(jh.qr, mode=mode, kind="GTMG"[:n])
     together = jax.tree.map(np.asarray, qr(a))
     for i in (0, 1, 2, -1):
-        found = jax.tree.map(lambda x, i=i: x[i], together)
-        jax.tree.map(np.testing.assert_array_equal, qr(a[i]), found)
+        others = gaussian(a.shape, dtype, 1)
+        others[i] = a[i]
+        found, expected = jax.tree.map(lambda x, i=i: np.asarray(x)[i], (qr(others), together))
+        jax.tree.map(np.testing.assert_array_equal, found, expected)
     expected = quick(functools.partial(qr, method="analytic"))(a[-2:])
     assert_close(jax.tree.map(lambda x: x[-2:], together), expected, 100 * eps(dtype))
 

@@ -3,7 +3,6 @@
 import itertools
 from functools import partial
 
-import jax
 import numpy as np
 import pytest
 from support import DTYPES, alone_and_together, cases, dagger, double, eps, optimised
@@ -128,5 +127,9 @@ def test_a_smooth_matrix_does_not_change_its_neighbours(method, dtype, m, n):
     _, smooth = smooth_matrices(m, n, dtype)
     rough = np.random.default_rng(0).standard_normal(smooth.shape).astype(dtype)
     a = np.stack([smooth, rough], axis=1).reshape(-1, m, n)
-    alone, together = alone_and_together(partial(jh.qr, method=method), a)
-    jax.tree.map(np.testing.assert_array_equal, alone, together)
+    qr = partial(jh.qr, method=method)
+    for mixed, *apart in zip(
+        qr(a), *(qr(np.repeat(x, 2, 0)) for x in (smooth, rough)), strict=True
+    ):
+        np.testing.assert_array_equal(mixed[::2], apart[0][::2])
+        np.testing.assert_array_equal(mixed[1::2], apart[1][1::2])

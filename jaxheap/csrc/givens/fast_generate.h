@@ -36,6 +36,15 @@ struct Column {
   }
 };
 
+// 1 / √x, refined by a Newton step. It scales both a row of R and a column of Q, so its error
+// counts twice in their product.
+template <class R>
+JAXHEAP_INLINE R InverseRoot(R x) {
+  const R rough = 1 / Sqrt(x), square = rough * rough, excess = Fma<true>(rough, rough, square);
+  const R gap = Fma(x, excess, Fma<true>(x, square, Splat<R>(1)));
+  return Fma(rough * Splat<R>(0.5), gap, rough);
+}
+
 template <class N>
 class FastGivens {
  public:
@@ -84,27 +93,14 @@ class FastGivens {
 
   JAXHEAP_INLINE N open() const { return open_; }
   JAXHEAP_INLINE R Norm() const { return Sqrt(norm2_); }
-  // 1 / Norm(), refined by a Newton step. It scales both a row of R and a column of Q, so its error
-  // counts twice in their product.
-  JAXHEAP_INLINE R InverseNorm() const {
-    const R rough = 1 / Norm(), square = rough * rough, excess = Fma<true>(rough, rough, square);
-    const R gap = Fma(norm2_, excess, Fma<true>(norm2_, square, Splat<R>(1)));
-    return Fma(rough * Splat<R>(0.5), gap, rough);
-  }
+  JAXHEAP_INLINE R InverseNorm() const { return InverseRoot(norm2_); }
   // The lanes whose steps must not be used.
   JAXHEAP_INLINE Mask<R> Unsafe() const {
     const Mask<R> tiny_pivot = pivot_norm2_ < PowerOfTwo<R, -kLargestExponent<R> / 2>();
     return tiny_pivot | TinyWeight(lightest_);
   }
 
- private:
-  static constexpr int64_t kPiece = 256;
-
-  template <bool kCompensated>
-  JAXHEAP_INLINE void Add(R share) {
-    norm2_ = kCompensated ? high_ + (low_ += share) : norm2_ + share;
-  }
-
+  // The parts of Next, for callers that hold the sum themselves.
   template <class Y, class W>
   static JAXHEAP_INLINE Step<Y> StepFor(Y y, W weight, W inverse_before) {
     return {Times(Conj(y), weight), Times(y, inverse_before)};
@@ -119,6 +115,14 @@ class FastGivens {
   template <class W>
   static JAXHEAP_INLINE Mask<W> TinyWeight(W weight) {
     return weight < PowerOfTwo<W, -kLargestExponent<W> / 3>();
+  }
+
+ private:
+  static constexpr int64_t kPiece = 256;
+
+  template <bool kCompensated>
+  JAXHEAP_INLINE void Add(R share) {
+    norm2_ = kCompensated ? high_ + (low_ += share) : norm2_ + share;
   }
 
   // The last lane of one vector, and then all but the last of another.

@@ -112,6 +112,16 @@ size_t BytesFor(const Arguments&... arguments) {
   return arena.used();
 }
 
+// Calls body(workspace), for a workspace of this problem that the calling thread uses alone.
+template <class Workspace, class Problem, class Body>
+void WithWorkspace(const Problem& problem, const Body& body) {
+  ParallelFor(Pool(), 1, BytesFor<Workspace>(problem), [&](int64_t, char* scratch) {
+    Arena arena(scratch);
+    Workspace workspace(arena, problem);
+    body(workspace);
+  });
+}
+
 // One matrix of a buffer, or a null view if that is null.
 template <class E>
 View<E> MatrixIn(E* buffer, int64_t index, int64_t rows, int64_t columns) {

@@ -75,6 +75,13 @@ template <bool kLoad, class E>
 void MoveColumns(std::conditional_t<kLoad, const E, E>* row, int64_t pitch, int64_t columns,
                  Matrix<PacketOf<E>> panel) {
   constexpr int kSide = kLanes<RealOf<E>>, kMostColumns = kMostPackets * kSide;
+  if (pitch == columns && columns == panel.stride * kSide) {
+    for (int64_t j = 0; j < panel.rows * panel.width; ++j, row += kSide) {
+      if constexpr (kLoad) panel.data[j] = LoadPacket(row);
+      if constexpr (!kLoad) StorePacket(panel.data[j], row);
+    }
+    return;
+  }
   for (; panel.width > kMostPackets; row += kMostColumns, columns -= kMostColumns) {
     MoveColumns<kLoad, E>(row, pitch, kMostColumns, panel.Packets(0, kMostPackets));
     panel = panel.From(kMostPackets);
@@ -83,14 +90,8 @@ void MoveColumns(std::conditional_t<kLoad, const E, E>* row, int64_t pitch, int6
     if constexpr (kLoad) panel[i][j] = LoadPacket(row + j * kSide);
     if constexpr (!kLoad) StorePacket(panel[i][j], row + j * kSide);
   };
-  if (pitch == kSide && columns == kSide && panel.width == 1) {
-    for (int64_t i = 0; i < panel.rows; ++i, row += kSide) move(i, 0);
-    return;
-  }
   const int64_t whole = columns / kSide;
-  Vector<RealOf<E>> places;
-  for (int lane = 0; lane < kSide; ++lane) places[lane] = lane;
-  const auto used = places < Splat<decltype(places)>(columns % kSide);
+  const auto used = LaneNumbers<RealOf<E>>() < Splat<Vector<RealOf<E>>>(columns % kSide);
   int64_t i = 0;
   for (const int64_t end = RowsWithRoom<E>(panel.rows, pitch, columns); i < end;
        ++i, row += pitch) {

@@ -18,6 +18,13 @@ JAXHEAP_INLINE void StoreVector(Vector<T> vector, T* to) {
   std::memcpy(to, &vector, sizeof vector);
 }
 
+// 0, 1, 2, …
+template <class T>
+JAXHEAP_INLINE Vector<T> LaneNumbers() {
+  static constexpr T kNumbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  return LoadVector(kNumbers);
+}
+
 // In each run of kRun lanes, alternates blocks of kBlock lanes from one half of a's and b's run.
 template <class T, int kRun, int kBlock, int kHalf>
 struct Zip {

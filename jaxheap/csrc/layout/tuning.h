@@ -65,6 +65,18 @@ constexpr int64_t kPathPackets = kIsComplex<N> ? 2 : 4;
 
 // Routes
 
+// Up to so many rows, one matrix is quicker a stage at a time than by panels. With zeros at the
+// foot of its columns, that holds while it takes at most kSmallBytes.
+constexpr int64_t kSmallRows = 40, kSmallBytes = 2 * kL1Bytes;
+// Vectors run down the columns of one matrix if it has at most so many, and is tall enough.
+template <class E>
+constexpr int64_t kDownwardColumns = kIsComplex<E> ? 14 : 20;
+constexpr int64_t kDownwardRows = 24, kDownwardAspect = 6;
+// Beyond this size, TSQR is quicker than that. It stays in cache, and uses all threads.
+constexpr int64_t kDownwardBytes = kL2Bytes / 5;
+// From so many rows it also pays for lstsq and pivoting to take a narrow matrix to a triangle
+// first.
+constexpr int64_t kReducedRows = 256;
 // A panel of so few columns is limited by the latency of its sums, so TSQR pays sooner.
 constexpr int64_t kNarrowColumns = 16, kNarrowTsqrAspect = 80;
 // Otherwise it must repay its second pass over Q, which is easier once all stages are compensated.
@@ -159,6 +171,12 @@ Cost FastGivensCost(int64_t m, int64_t k, double columns) {
   return {.group = 100.0 * k + steps * (15 + kPacketCycles<E> * columns),
           .matrix = 100.0 * k + steps * (15 + kPacketCycles<E> * columns / kLanes<RealOf<E>>),
           .bytes = (2 * steps + m * columns) * sizeof(PacketOf<E>)};
+}
+
+// The same on one matrix whose vectors run down its columns.
+template <class E>
+double DownwardCycles(int64_t m, int64_t k, double columns) {
+  return 150.0 * k + k * m * (22 + 1.6 * kPacketCycles<E> * columns) / kLanes<RealOf<E>>;
 }
 
 // `copies` of k phase-factored stages on m rows, which keep `entries` besides their steps.

@@ -29,7 +29,8 @@ class SingleLstsq {
 
   void Run(const Pool& pool) const {
     // With more columns in B, a QR of [A B] would let one of them spoil the others.
-    if (columns_ == 1 && IsVeryTall(m_, width_)) {
+    const bool narrow = m_ >= kReducedRows && IsNarrow<E>(m_, width_);
+    if (columns_ == 1 && (narrow || IsVeryTall(m_, width_))) {
       EliminateInBlocks(pool);
     } else if (m_ >= Max(kHalvedRows, kHalvedAspect * n_)) {
       // The stages of a tall matrix take twice its memory, and those of a half stay nearer in
@@ -48,7 +49,7 @@ class SingleLstsq {
   }
 
  private:
-  // The decomposition knows best how to cut up a very tall matrix.
+  // The decomposition knows best how to take a very tall or narrow matrix.
   void EliminateInBlocks(const Pool& pool) const {
     const Array<E> both(m_, width_);
     for (int64_t i = 0; i < m_; ++i) {

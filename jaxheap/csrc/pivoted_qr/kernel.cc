@@ -60,7 +60,8 @@ bool PivotTriangle(const PivotedQrProblem<E>& p, const Pool& pool) {
 template <class E>
 void PivotedQr(const PivotedQrProblem<E>& p, const Pool& pool) {
   // This takes one matrix at a time, which would slow a batch of shorter ones.
-  const bool pays = p.m > kTsqrRows && IsVeryTall(p.m, p.n);
+  const bool few = p.batch < kLanes<RealOf<E>> && p.m >= kReducedRows && IsNarrow<E>(p.m, p.n);
+  const bool pays = few || (p.m > kTsqrRows && IsVeryTall(p.m, p.n));
   if (p.generators || p.rows || p.r_rows != p.n || !pays) return DirectPivotedQr<E>(p, pool);
   ForEachMatrix(p.batch, pool, TsqrCycles<E>(p.m, p.n), [&](int64_t index, const Pool& threads) {
     auto item = [=](auto* buffer, int64_t size) { return MatrixIn(buffer, index, 1, size).data; };

@@ -79,10 +79,9 @@ JAXHEAP_INLINE void EliminatePanel(Stages<N>& stages, Panel<Packet> panel, const
   for (int64_t i = end; i < r_rows; ++i) ClearPackets(packets[i], packets.width);
 }
 
-// Fills a panel of zeros with its columns of Q, by running the stages backwards over the identity.
+// Sets the diagonal in a panel of zeros, to the identity as the stages have left it stored.
 template <class N, class Packet>
-JAXHEAP_INLINE void FormPanel(const Stages<N>& stages, Panel<Packet> panel) {
-  constexpr int64_t kColumns = kColumnsPerPacket<N>;
+JAXHEAP_INLINE void StartPanel(const Stages<N>& stages, Panel<Packet> panel) {
   const Matrix<Packet> packets = panel;
   const int64_t count = stages.count();
   for (int64_t j = panel.first; j < panel.end; ++j) {
@@ -90,6 +89,15 @@ JAXHEAP_INLINE void FormPanel(const Stages<N>& stages, Panel<Packet> panel) {
     if (j >= count) entry = Times(entry, stages.RowScale(j));
     SetEntry(packets[j], j - panel.first, entry);
   }
+}
+
+// Fills a panel of zeros with its columns of Q, by running the stages backwards over the identity.
+template <class N, class Packet>
+JAXHEAP_INLINE void FormPanel(const Stages<N>& stages, Panel<Packet> panel) {
+  constexpr int64_t kColumns = kColumnsPerPacket<N>;
+  const Matrix<Packet> packets = panel;
+  const int64_t count = stages.count();
+  StartPanel(stages, panel);
   // A stage leaves the columns before its own alone.
   for (int64_t c = packets.width - 1; c >= 0; --c) {
     const int64_t first = panel.first + c * kColumns;

@@ -4,6 +4,7 @@
 #include "layout/chooser.h"
 #include "qr/batched.h"
 #include "qr/single.h"
+#include "qr/single_routes.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -11,6 +12,20 @@ namespace jaxheap::JAXHEAP_ISA {
 inline bool IsVeryTall(int64_t m, int64_t n) {
   if (n <= kNarrowColumns) return m > Max(kLongColumn, kNarrowTsqrAspect * n);
   return m > Max(kTsqrRows, (m > kVeryLongColumn ? kCompensatedTsqrAspect : kTsqrAspect) * n);
+}
+
+// Whether one matrix of this shape goes to FactorNarrow.
+template <class E>
+bool IsNarrow(int64_t m, int64_t n) {
+  return kSpecialCases && n <= kDownwardColumns<E> && m >= Max(kDownwardRows, kDownwardAspect * n);
+}
+
+// Both routes give the same bits, so the choice may look at the entries.
+template <class E>
+bool IsSmall(const QrProblem<E>& p, int64_t index) {
+  const E* const last_row = p.a + ((index + 1) * p.m - 1) * p.n;
+  return kSpecialCases && p.m * Max(p.n, p.r_rows) * int64_t{sizeof(E)} <= kSmallBytes &&
+         (p.m <= kSmallRows || (p.m <= kSmoothColumn && Magnitude(*last_row) == 0));
 }
 
 // Tiles also beat panels on a group that overflows the cache, if its sums do not, and if the batch
@@ -38,6 +53,7 @@ void DirectQr(const QrProblem<E>& p, const Pool& pool) {
     }
   }
   InBestLayout<BatchedQr>(p, pool, cost, [&](int64_t index, const Pool& threads) {
+    if (IsSmall(p, index)) return FactorSmall(p, index);
     OwnedStages<E> stages(p.m, k);
     FactorSingle(p, index, stages, threads);
   });

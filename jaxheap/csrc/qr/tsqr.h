@@ -130,16 +130,33 @@ inline int64_t BlockRows(int64_t m, int64_t n, int64_t period) {
 }
 
 template <class E>
-void Qr(const QrProblem<E>& p, const Pool& pool, int64_t period) {
+void QrByRows(const QrProblem<E>& p, const Pool& pool, int64_t period) {
   if (p.generators || p.r_rows != p.n || !IsVeryTall(p.m, p.n)) return DirectQr<E>(p, pool);
   constexpr int64_t kSize = kLanes<RealOf<E>>;
-  const bool grouped =
-      p.batch >= kSize * pool.threads && p.m * p.n * sizeof(PacketOf<E>) < kLightGroupBytes;
+  const bool grouped = p.batch >= 2 * kSize && p.m * p.n * sizeof(PacketOf<E>) < kLightGroupBytes;
   const int64_t size = grouped ? kSize : 1, groups = CeilDiv(p.batch, size);
   const double cycles = size * TsqrCycles<E>(p.m, p.n);
   ForEachMatrix(groups, pool, cycles, [&](int64_t index, const Pool& threads) {
     const Group group{index * size, Min(size, p.batch - index * size)};
     Tsqr<E>(p, group, BlockRows(p.m, p.n, period), threads);
+  });
+}
+
+template <class E>
+void Qr(const QrProblem<E>& p, const Pool& pool, int64_t period) {
+  const bool fits = p.generators || p.m * p.n * int64_t{sizeof(E)} <= kDownwardBytes;
+  if (!IsNarrow<E>(p.m, p.n) || p.r_rows != p.n || !fits) return QrByRows(p, pool, period);
+  const double columns = MeanColumns(p.n, p.n, p.n);  // R must not depend on whether Q is wanted.
+  Cost cost = FastGivensCost<E>(p.m, p.n, columns);
+  cost.matrix = DownwardCycles<E>(p.m, p.n, columns);
+  if (PrefersBatched<E>(p.batch, cost)) return QrByRows(p, pool, period);
+  ForEachMatrix(p.batch, pool, cost.matrix, [&](int64_t index, const Pool& threads) {
+    if (FactorNarrow(p, index)) return;
+    QrProblem<E> one = p;
+    one.batch = 1, one.a += index * p.m * p.n, one.r += index * p.n * p.n;
+    one.q = MatrixIn(p.q, index, p.m, p.n).data;
+    one.generators = MatrixIn(p.generators, index, p.m, p.n).data;
+    QrByRows(one, threads, period);
   });
 }
 

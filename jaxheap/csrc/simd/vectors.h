@@ -111,6 +111,16 @@ JAXHEAP_INLINE R Splat(X x) {
   }
 }
 
+// Splat, for a compiler that would otherwise compute on the scalar and broadcast every result.
+template <class T>
+JAXHEAP_INLINE Vector<T> OpaqueSplat(T x) {
+  Vector<T> vector = Splat<Vector<T>>(x);
+#if defined(JAXHEAP_X86)
+  asm("" : "+v"(vector));
+#endif
+  return vector;
+}
+
 // c ± a·b, in one rounding where the instruction set allows.
 template <bool kSubtract = false, class R>
 JAXHEAP_INLINE R Fma(R a, R b, R c) {

@@ -1,0 +1,90 @@
+"""One small or narrow matrix a call, as in a scan. The kernel has routes of their own for those."""
+
+import itertools
+from functools import partial
+
+import numpy as np
+import pytest
+from jax import lax
+from support import (
+    DTYPES,
+    assert_close,
+    assert_triangle,
+    assert_trusted,
+    cases,
+    eps,
+    gaussian,
+    hard_matrices,
+    needs_native,
+    quick,
+)
+from support.conditioning import assert_positive_factors
+from support.families import family_batch
+
+import jaxheap as jh
+
+# One tile, several with a ragged last one, and pivots beyond the first lane's rows.
+NARROW = ((24, 1), (61, 7), (129, 14), (777, 10), (1500, 3))
+SMALL = ((6, 6), (40, 33), (9, 70))
+
+
+def one_by_one(function, *batches):
+    return quick(lambda *batches: lax.map(lambda x: function(*x), batches))(*batches)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "shape"),
+    cases(
+        [*zip(itertools.cycle(DTYPES), NARROW + SMALL)], itertools.product(DTYPES, NARROW + SMALL)
+    ),
+)
+def test_positive_factors(dtype, shape):
+    names, a = family_batch(*shape, dtype, draws=2)
+    q, r = map(np.asarray, one_by_one(jh.qr, a))
+    assert_trusted(names, a, q, r)
+    assert_triangle(r)
+    assert_positive_factors(names, a, q, r)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "shape"),
+    cases(
+        [(np.float32, (129, 14)), (np.complex128, (61, 7)), (np.complex64, (40, 33))],
+        itertools.product(DTYPES, [(61, 7), (777, 10), *SMALL]),
+    ),
+)
+def test_hard_matrices(dtype, shape):
+    names, a = hard_matrices(*shape, dtype)
+    assert_trusted(names, a, *map(np.asarray, one_by_one(jh.qr, a)))
+
+
+@pytest.mark.parametrize("dtype", cases([(np.complex64,)], zip(DTYPES)))
+def test_a_narrow_matrix_of_mixed_kinds_follows_the_scan(dtype):
+    a, qr = gaussian((300, 6), dtype), partial(jh.qr, kind="TGTTMG")
+    assert_close(quick(qr)(a), quick(partial(qr, method="scan"))(a), 300**0.5 * eps(dtype))
+
+
+@pytest.mark.parametrize("dtype", cases([(np.float32,)], zip(DTYPES)))
+def test_the_implicit_q_of_a_narrow_matrix_makes_its_triangle(dtype):
+    names, a = family_batch(300, 6, dtype)
+
+    def factors(a):
+        f = jh.factorize(a)
+        return f.apply_q(np.eye(300, 6, dtype=dtype)), f.apply_qh(a)[:6]
+
+    assert_trusted(names, a, *map(np.asarray, one_by_one(factors, a)))
+
+
+@needs_native
+@pytest.mark.parametrize("dtype", cases([(np.float64,), (np.complex64,)], zip(DTYPES)))
+@pytest.mark.parametrize("mode", ["reduced", "complete"])
+def test_zeros_at_the_foot_of_the_columns_change_no_bit(mode, dtype):
+    """A batch takes every step, and one matrix skips those of the zeros."""
+    a = np.concatenate([gaussian((32, 23, 21), dtype), np.triu(gaussian((32, 21, 21), dtype))], 1)
+    a[1, :23] = np.triu(a[1, :23])
+    a[2, 30:], a[3, 0, 0], a[4, -2, 5], a[5, -1, 10] = 0, 0, 1, np.nan
+    qr = partial(jh.qr, mode=mode)
+    alone, together = one_by_one(qr, a[:6]), qr(a)
+    for found, expected in zip(alone, together, strict=True):
+        np.testing.assert_array_equal(found[:5], expected[:5])
+    assert np.isnan(alone.R[5, 10, 10])
