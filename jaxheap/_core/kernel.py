@@ -49,7 +49,7 @@ class Kernel:
         pays: Whether the handler beats the fallback, from the batch size and the operands' shapes.
         by_column: Whether each column of the last operand is treated on its own.
         reuses: The operand whose memory the handler can write its first result in, or None, from
-            the operands' shapes and the attributes. XLA copies it if it is needed later.
+            the operands' whole shapes and the attributes. XLA copies it if it is needed later.
         portable: The engines for "auto" without the handler, if there are any.
         unsharded: An engine that comes before those if the batch is on one device. It may branch on
             all of it.
@@ -164,7 +164,7 @@ def _lower_on_cpu(call: Lowering, *, kernel: Kernel, method: str, attributes: An
         return call.in_jax(
             function, kernel=kernel, method=method, attributes=attributes, alone=alone, cpu=True
         )
-    reused = kernel.reuses(*(shape[-2:] for shape in call.shapes), **dict(attributes))
+    reused = kernel.reuses(*call.shapes, **dict(attributes))
     aliases = {} if reused is None else {reused: 0}
     return call.custom_call(
         kernel.target, aliases, interface=library.INTERFACE_VERSION, **dict(attributes)

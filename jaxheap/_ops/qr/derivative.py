@@ -146,7 +146,7 @@ _pullback = Kernel(
     "qr_pullback",
     _pullback_fallback,
     lambda q, r, *bars, given: [(q[0], r[1])],
-    reuses=lambda q, r, *bars, given: 2 if "q" in given and q[1] == r[1] else None,
+    reuses=lambda q, r, *bars, given: 2 if "q" in given and q[-1] == r[-1] else None,
 )
 
 

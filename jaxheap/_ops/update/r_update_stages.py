@@ -32,8 +32,6 @@ from ..._heap.rotations import basic_rotation
 from ..qr.factor import decompose
 from ..qr.plan import Plan
 
-_IN_PLACE_SIZE = 128
-
 
 class Rotation(NamedTuple):
     """A row of R is multiplied by the cosine, or in a downdate divided by it. The factor is
@@ -275,11 +273,11 @@ def _shapes(r: tuple[int, int], rows: tuple[int, int], *, downdate: bool, record
 
 
 def _reuses(
-    r: tuple[int, int], rows: tuple[int, int], *, downdate: bool, record: bool
+    r: tuple[int, ...], rows: tuple[int, ...], *, downdate: bool, record: bool
 ) -> int | None:
     """In place saves a scan a copy, but costs one where r is needed later, as for a derivative.
-    Small triangles mostly come in batches, whose update that copy would slow by a third."""
-    return 0 if r[0] >= _IN_PLACE_SIZE and not record else None
+    That copy would slow the update of a batch by a third."""
+    return 0 if all(size == 1 for size in r[:-2]) and not record else None
 
 
 update = Kernel("r_update", _fallback, _shapes, reuses=_reuses, unsharded=_unsharded)
