@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 
 from . import unstable
+from .unstable import xla_accepts
 
 # Must equal kInterfaceVersion in csrc/ffi/. Raise both when a handler's contract changes.
 # Every call carries it, so that no handler misreads a program that another version exported.
@@ -83,23 +84,6 @@ def _jaxlib_ffi_version() -> tuple[int, int]:
     return int(found["MAJOR"]), int(found["MINOR"])
 
 
-def _xla_accepts(library: ctypes.CDLL) -> bool | None:
-    """Whether XLA takes the library's handlers, or None if this jaxlib cannot be asked.
-
-    No header states the oldest version that it takes. And `jax.ffi.register_ffi_target` only queues
-    a handler until the backend starts, when a refusal makes all of JAX fail. So try one at once,
-    under a name that no program calls.
-    """
-    try:
-        register_now = importlib.import_module("jaxlib._jax").register_custom_call_target
-        register_now("jaxheap_probe", jax.ffi.pycapsule(library.jaxheap_qr), "Host", api_version=1)
-    except (ImportError, AttributeError, TypeError):
-        return None
-    except (RuntimeError, ValueError):
-        return False
-    return True
-
-
 def _check_versions(library: ctypes.CDLL, path: Path) -> None:
     if library.jaxheap_interface_version() != INTERFACE_VERSION:
         raise OSError(f"{path} was built from another version of jaxheap: {_REINSTALL}")
@@ -107,7 +91,7 @@ def _check_versions(library: ctypes.CDLL, path: Path) -> None:
     installed = _jaxlib_ffi_version()
     # XLA must call a handler to learn its version, which is safe only within a major version.
     if built[0] == installed[0] and built <= installed:
-        accepted = _xla_accepts(library)
+        accepted = xla_accepts(library.jaxheap_qr)
         if accepted or (accepted is None and built == installed):
             return
     versions = "version {}.{} of XLA's FFI, and jaxlib has {}.{}".format(*built, *installed)

@@ -4,6 +4,7 @@ When a new JAX breaks jaxheap, look here first. The rules that other files pass 
 own markers: None stands for a zero tangent, and for an operand that is being transposed.
 """
 
+import importlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,6 +16,23 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 Shape = tuple[int, ...]
+
+
+def xla_accepts(handler: Any) -> bool | None:
+    """Whether XLA takes this FFI handler, or None if this jaxlib cannot be asked.
+
+    No header states the oldest version that it takes. And `jax.ffi.register_ffi_target` only queues
+    a handler until the backend starts, when a refusal makes all of JAX fail. So try it at once,
+    under a name that no program calls.
+    """
+    try:
+        register_now = importlib.import_module("jaxlib._jax").register_custom_call_target
+        register_now("jaxheap_probe", jax.ffi.pycapsule(handler), "Host", api_version=1)
+    except (ImportError, AttributeError, TypeError):
+        return None
+    except (RuntimeError, ValueError):
+        return False
+    return True
 
 
 class MappedAxis(NamedTuple):
