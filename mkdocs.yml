@@ -7,7 +7,7 @@ theme:
 
 nav:
   - Getting started: index.md
-  - Coming from jnp.linalg.qr: migrating.md
+  - Coming from JAX and SciPy: migrating.md
   - Mathematics: mathematics.md
   - Derivatives: derivatives.md
   - Solvers: solvers.md

@@ -55,10 +55,10 @@ class QR(lineax.AbstractLinearSolver):
     Attributes:
         pivoting: As in `lstsq`.
         rtol: As in `lstsq`; one number.
-        method: As in `lstsq`.
+        method: As in `factorize`.
 
     Raises:
-        ValueError: If an option is not one that `lstsq` takes.
+        ValueError: If an option is not one that `factorize` takes.
 
     Example:
         >>> import lineax

@@ -112,7 +112,7 @@ def _heaps(
     factors, weights, lengths, z = (_in_blocks(x, size) for x in (factors, weights, levels[0], z))
     first, empty = jnp.arange(weights.size).reshape(weights.shape) == 0, lengths == 0
     last = jnp.where(first & empty, 1, over(weights, _nonzero(lengths)))
-    earlier = jnp.where(empty[:, :, None], first[:, None], weights[:, None])
+    earlier = jnp.where(empty[:, :, None], first[:, None].astype(weights.dtype), weights[:, None])
     heaps = _lower(factors, earlier, lengths, z, last)
     if coarser:
         ends = levels[1][:, None]

@@ -58,6 +58,7 @@ CALLS = {
     "lstsq_scan": (partial(jh.lstsq, method="scan"), A, B),
     "lstsq_householder": (partial(jh.lstsq, method="householder", damping=0.5), A, B),
     "lstsq_pivoting": (partial(jh.lstsq, pivoting=True), A * [1, 0, 1], B),
+    "lstsq_very_tall": (jh.lstsq, np.tile(A[:, :2], (600, 1)), np.tile(B, 600)),
     "factorize": (factorized, A, B),
     "factorize_pivoting": (partial(factorized, pivoting=True), A * [1, 0, 1], B),
     "qr_update": (jh.qr_update, Q, R, B, X),

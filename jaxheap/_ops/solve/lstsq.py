@@ -23,6 +23,7 @@ from jax.lax import stop_gradient
 from ... import _portable
 from ..._core.arithmetic import dagger, matmul
 from ..._core.batching import by_vmap
+from ..._core.checks import nan_where
 from ..._core.kernel import Engines, Kernel
 from ..._core.mechanism import Arrays, Operation, Sparse
 from .. import rank
@@ -68,8 +69,7 @@ def _by_reduced_q(a: Array, b: Array, method: str) -> Array:
     b_runs, q_runs = (x[:whole].reshape(-1, 256, x.shape[1]) for x in (b, q))
     row = matmul(dagger(b_runs), q_runs).sum(axis=0) + matmul(dagger(b[whole:]), q[whole:])
     singular = rank.is_singular(stop_gradient(r), len(a), method)
-    # A factor, unlike a choice, makes the derivative NaN too.
-    return solve_left(r, dagger(row), method, adjoint=False) * jnp.where(singular, jnp.nan, 1)
+    return nan_where(singular, solve_left(r, dagger(row), method, adjoint=False))
 
 
 @dataclass(frozen=True)

@@ -183,13 +183,13 @@ class RUpdateDerivative {
     // The rows of W are still zero.
     const Mask<R> noise = IsNoise(j, entry.im, rest, rows_[0], b_[0]);
     all_noise_ = all_noise_ & (noise | Skipped(j));
-    SetEntry(a_[j], j, N{entry.re, Skipped(j) | noise ? entry.im : rest / Pivot(j)});
+    SetEntry(a_[j], j, N{entry.re, (Skipped(j) | noise) ? entry.im : rest / Pivot(j)});
   }
 
   // As _without_phase in _ops/update/r_update_derivative.py. Row j of `start_` has a real pivot.
   void RemovePhaseCotangent(int64_t j) const {
     const R error = DotRows<N>(a_[j], start_[j], PacketAt<N>(j), width_).im;
-    N change{R(), drops_ | Skipped(j) ? R() : error / Re(GetEntry<N>(start_[j], j))};
+    N change{R(), (drops_ | Skipped(j)) ? R() : error / Re(GetEntry<N>(start_[j], j))};
     SetEntry(a_[j], j, Plus(GetEntry<N>(a_[j], j), change));
     for (int64_t i = 0; i < p_.k; ++i) {
       const auto rotation = RecordedRotation<HyperbolicRotation, N>(stages_[j], i);
