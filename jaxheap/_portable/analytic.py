@@ -84,6 +84,11 @@ def _share(part: Array, lengths: Array) -> Array:
     return jnp.where(lengths == 0, 1, over(part, _nonzero(lengths)))
 
 
+def _weighted(weights: Array, z: Array) -> Array:
+    """The weights, along a new last axis, times z. Those of whole blocks are real."""
+    return weights[..., None] * z if jnp.iscomplexobj(weights) else times(z, weights[..., None])
+
+
 def _lower(factors: Array, weights: Array, lengths: Array, z: Array, last: Array) -> Array:
     """factor_k · (Σ_{i<k} (weight_ki / E_k) z_i + last_k z_k) in each block.
 
@@ -92,7 +97,7 @@ def _lower(factors: Array, weights: Array, lengths: Array, z: Array, last: Array
     """
     matrix = over(factors, _nonzero(lengths))[:, :, None] * weights
     matrix = jnp.where(jnp.tri(z.shape[1], k=-1, dtype=bool)[None], matrix, 0)
-    return (matrix[..., None] * z[:, None]).sum(axis=2) + (factors * last)[..., None] * z
+    return _weighted(matrix, z[:, None]).sum(axis=2) + _weighted(factors * last, z)
 
 
 def _short_heaps(factors: Array, weights: Array, lengths: Array, z: Array) -> Array:
@@ -117,9 +122,9 @@ def _heaps(
     if coarser:
         ends = levels[1][:, None]
         shares = jnp.where(first & (ends == 0), 1, over(weights, _nonzero(ends)))
-        own = (shares[..., None] * z).sum(axis=1)
+        own = _weighted(shares, z).sum(axis=1)
         before = _previous(_heaps(jnp.ones_like(levels[1]), levels[1], levels[1:], own, coarser))
-        heaps += times(factors, _share(_previous(ends), lengths))[..., None] * before[:, None]
+        heaps += _weighted(times(factors, _share(_previous(ends), lengths)), before[:, None])
     return lax.collapse(heaps, 0, 2)[:rows]
 
 
