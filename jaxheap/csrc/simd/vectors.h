@@ -59,7 +59,7 @@ namespace jaxheap::JAXHEAP_ISA {
 // One kernel calls another, which its own unit has compiled, as RunOn<kIsa>(problem, pool).
 constexpr Isa kIsa = Isa::JAXHEAP_ISA;
 
-// A compact build leaves out special cases that give the same bits sooner, to compile sooner.
+// A compact build leaves out special cases that only save time, to compile sooner.
 #if defined(JAXHEAP_COMPACT)
 constexpr bool kSpecialCases = false;
 #else
