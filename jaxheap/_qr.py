@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from ._core import checks
 from ._core.batching import batched
 from ._heap.rotations import KINDS
+from ._ops.advice import advised
 from ._ops.methods import resolve_method
 from ._ops.qr import factor
 from ._ops.qr.pivoted_qr import pivoted_qr
@@ -117,6 +118,8 @@ def _diagonal_kinds(kind: str | Sequence[str], m: int, n: int) -> str:
 def _factors(a: Array, plan: Plan, mirror: bool, pivoting: bool) -> tuple[Array, ...]:
     if pivoting:
         return pivoted_qr(a, plan)
+    if plan == Plan.positive(a, plan.mode, plan.method):
+        a = advised(a, plan.method)
     if mirror:
         return tuple(map(jnp.flip, factor.qr(jnp.flip(a), plan)))
     return factor.qr(a, plan)
@@ -125,7 +128,7 @@ def _factors(a: Array, plan: Plan, mirror: bool, pivoting: bool) -> tuple[Array,
 @batched(2)
 def q_and_determinant(a: Array, method: str) -> tuple[Array, Array]:
     """For the layers: the Q of real square matrices that have been checked, and its determinant."""
-    return factor.q_and_determinant(a, method)
+    return factor.q_and_determinant(advised(a, method), method)
 
 
 def _decompose(

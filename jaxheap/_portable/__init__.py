@@ -2,7 +2,7 @@
 
 from .products import gemm
 from .qr import decompose
-from .stages import triangularize
+from .stages import apply_q, factor_implicit, triangularize
 from .triangular import solve_triangular
 
-__all__ = ["decompose", "gemm", "solve_triangular", "triangularize"]
+__all__ = ["apply_q", "decompose", "factor_implicit", "gemm", "solve_triangular", "triangularize"]

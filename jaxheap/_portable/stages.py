@@ -18,6 +18,7 @@ from .._core.batching import by_vmap
 from .._core.matrices import identity_like
 from .._heap.analytic import row_phases
 from .._heap.rotations import KINDS
+from .._heap.stages import from_columns, to_columns
 from .analytic import FUSED, Transform, block_sizes
 from .layout import batch_size, pad
 
@@ -104,18 +105,22 @@ class _Schedule(NamedTuple):
             work = work[:-width, width:]
         return jnp.concatenate([*finished, pad(work, (0, 0), (len(kinds), 0))]), stages
 
-    def form_q(self, a: Array, stages: list[_Stage]) -> Array:
-        """The reduced Q, by undoing the stages on the identity's columns."""
+    def undo(self, z: Array, stages: _Stage) -> Array:
+        """The inverse of a run."""
 
-        def undo(z: Array, stage: _Stage) -> tuple[Array, None]:
+        def step(z: Array, stage: _Stage) -> tuple[Array, None]:
             return adjoint_of(partial(self.apply, stage))(z), None
 
+        return self.loop(step, z, stages, reverse=True)[0]
+
+    def form_q(self, a: Array, stages: list[_Stage]) -> Array:
+        """The reduced Q, by undoing the stages on the identity's columns."""
         q = jnp.zeros_like(a, shape=(len(a) - self.runs[-1][1], 0))
         for (begin, end), run in zip(self.runs[::-1], stages[::-1], strict=True):
             width = end - begin
             heaps = identity_like(a, width, width + q.shape[1])
             q = jnp.concatenate([pad(q, (0, 0), (width, 0)), heaps])
-            q, _ = self.loop(undo, q, run, reverse=True)
+            q = self.undo(q, run)
         return q
 
 
@@ -153,3 +158,37 @@ def triangularize(a: Array, b: Array) -> tuple[Array, Array]:
     n = a.shape[-1]
     (both,) = decompose(jnp.concatenate([a, b], axis=-1), kinds="M" * n, mode="r")
     return both[..., :n], both[..., n:]
+
+
+def factor_implicit(a: Array) -> list[Array]:
+    """The positive R and the generators, stage k's in column k from row k down."""
+    m, k = a.shape[-2], min(a.shape[-2:])
+    schedule, kinds = _Schedule.of(a, k, undone=False), "M" * k
+
+    def one(a: Array) -> list[Array]:
+        scale = equilibration(a)
+        result, stages = schedule.triangularize(times(a, scale), kinds)
+        runs = [run.transform.generator for run in stages]
+        generators = jnp.concatenate([pad(x, (0, 0), (0, m - x.shape[1])) for x in runs])
+        return [over(_triangle(result[:k], kinds), scale), to_columns(generators, m)]
+
+    return by_vmap(one, a)
+
+
+def apply_q(generators: Array, b: Array, *, adjoint: bool) -> list[Array]:
+    """Qb or Qᴴb, for the complete Q of such generators. Their lengths are all found at once."""
+    m, k = generators.shape[-2:]
+    schedule = _Schedule.of(b, k, undone=True)
+    schedule = schedule._replace(inlined=max(schedule.inlined, min(k, 4)))
+    transform = partial(Transform.of, sizes=block_sizes(m, schedule.longest))
+
+    def one(generators: Array, b: Array) -> list[Array]:
+        stages = _Stage(jax.vmap(transform)(flushed(from_columns(generators)[:, :m])), None)
+        scale = equilibration(b)
+        z = times(b, scale)
+        if not adjoint:
+            return [over(schedule.undo(jnp.roll(z, -k, axis=0), stages), scale)]
+        z, _ = schedule.loop(lambda z, stage: (schedule.apply(stage, z), None), z, stages)
+        return [over(jnp.roll(z, k, axis=0), scale)]
+
+    return by_vmap(one, generators, b)

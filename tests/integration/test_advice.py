@@ -28,11 +28,15 @@ def told():
 
 
 @pytest.mark.parametrize(
-    ("platform", "problem"), cases([("cuda", "thousands of")], [("cpu", "behind LAPACK")])
+    ("name", "platform", "problem"),
+    cases(
+        [("qr", "cuda", "thousands of")],
+        [("qr", "cpu", "behind LAPACK"), ("ql", "tpu", "thousands"), ("fit", "cuda", "thousands")],
+    ),
 )
-def test_it_is_given_once(told, platform, problem):
+def test_it_is_given_once(told, name, platform, problem):
     for _ in range(2):
-        lowered(partial(fit), LARGE, platforms=[platform])
+        lowered(partial(getattr(jh, name, fit)), LARGE, platforms=[platform])
     (message,) = told()
     assert problem in message
 
@@ -42,6 +46,8 @@ CALLS = {
     "a long batch": (fit, abstract(100, 300, 256)),
     "a named method": (partial(fit, method="analytic"), LARGE),
     "pivoting": (partial(fit, pivoting=True), LARGE),
+    "another kind": (partial(jh.qr, kind="G"), LARGE),
+    "another path": (partial(jh.qr, path="tree"), LARGE),
     "factorize": (lambda a: jh.factorize(a).r, LARGE),
     "r_update": (lambda a: jh.r_update(a[:256], a), abstract(3000, 256)),
 }

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ... import _portable
 from ..._core.arithmetic import equilibration, over, times
-from ..._core.kernel import Kernel
+from ..._core.kernel import Engines, Kernel
 from ..._core.matrices import identity_like
 from ..._heap.stages import Stages, from_columns, to_columns
 from ..methods import HOUSEHOLDER
@@ -24,8 +25,19 @@ def _apply_fallback(generators: Array, b: Array, *, method: str, adjoint: bool) 
     return [over(apply(from_columns(generators), times(b, scale)), scale)]
 
 
-_qr_implicit = Kernel("qr_implicit", _factor_fallback, lambda a: [(min(a), a[1]), (a[0], min(a))])
-_apply_q = Kernel("apply_q", _apply_fallback, lambda generators, b, *, adjoint: [b], by_column=True)
+_qr_implicit = Kernel(
+    "qr_implicit",
+    _factor_fallback,
+    lambda a: [(min(a), a[1]), (a[0], min(a))],
+    portable=Engines(accelerator=_portable.factor_implicit),
+)
+_apply_q = Kernel(
+    "apply_q",
+    _apply_fallback,
+    lambda generators, b, *, adjoint: [b],
+    by_column=True,
+    portable=Engines(accelerator=_portable.apply_q),
+)
 
 
 # The kernel can prepare the rotations once, and keep them in a row: see csrc/apply_q/. Pure JAX
@@ -47,6 +59,11 @@ _apply_q_prepared = Kernel(
     lambda generators, table, b, **options: _apply_fallback(generators, b, **options),
     lambda generators, table, b, *, adjoint: [b],
     by_column=True,
+    portable=Engines(
+        accelerator=lambda generators, table, b, *, adjoint: _portable.apply_q(
+            generators, b, adjoint=adjoint
+        )
+    ),
 )
 
 

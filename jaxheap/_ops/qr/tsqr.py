@@ -21,6 +21,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding
 from ..._core.arithmetic import dagger, matmul
 from ..._core.matrices import pad_rows
 from ..._core.mechanism import Arrays, Operation, Sparse
+from ..advice import advised
 from ..methods import HOUSEHOLDER, supporting_method
 from .derivative import MaskedTriangle, square_cotangent, square_tangents
 from .factor import decompose
@@ -82,7 +83,7 @@ def _factor(blocks: Array, job: Job) -> Outputs:
     """The blocks of Q, unless the mode is "r", and R."""
 
     def qr(a: Array) -> Outputs:
-        return decompose(a, Plan.positive(a, job.mode, job.method))
+        return decompose(advised(a, job.method), Plan.positive(a, job.mode, job.method))
 
     each = jax.vmap(qr)
     if job.method == HOUSEHOLDER and not job.mesh.explicit_axes:
