@@ -17,8 +17,11 @@ def _on_cpu(x: Array, y: Array) -> Array:
     """XLA's batched product costs as much for the smallest matrices as for 8 × 8, and a complex
     one is slower still."""
     size = max(*x.shape, *y.shape)
+    if size > 6 and jnp.iscomplexobj(x):
+        return (_fused if size <= 8 else matmul_by_parts)(x, y)
     if size > 6:
-        return (_fused if size <= 8 and jnp.iscomplexobj(x) else matmul_by_parts)(x, y)
+        # XLA would fold a transposition of x into a small product, and take ten times as long.
+        return matmul(x[::-1], y)[::-1] if size <= 16 else matmul(x, y)
     x, y = lax.optimization_barrier((x, y))
     pairs = zip(jnp.split(x, len(y), 1), jnp.split(y, len(y)), strict=True)
     return lax.optimization_barrier(reduce(jnp.add, [column * row for column, row in pairs]))
