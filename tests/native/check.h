@@ -129,6 +129,9 @@ using Real = decltype(std::abs(E()));
 template <class E>
 constexpr double kEpsilon = std::numeric_limits<decltype(std::abs(E()))>::epsilon();
 
+// Whether one matrix of this shape may round otherwise than a batch: see qr/single_narrow.cc.
+inline bool MayBeNarrow(int64_t m, int64_t n) { return m >= 24 && m >= 6 * n && n <= 20; }
+
 template <class E>
 void Describe(const char* what, std::initializer_list<int64_t> sizes) {
   context = std::string(what) + " " + typeid(E).name();

@@ -44,9 +44,13 @@ void CheckQr(Path path, int64_t count, int64_t m, int64_t n) {
     Check(IsProduct(q, false, r, &a, 30 * (m + n) * kEpsilon<E>), "QR = A");
     Check(IsProduct<E>(q, true, q, nullptr, 30 * (m + n) * kEpsilon<E>), "Q is orthonormal");
     Check(factors == qr(count, r_rows, kinds, stalled.pool), "a stalled pool agrees");
-    const auto alone = qr(1, r_rows, kinds, Pool()).first.entries;
-    Check(std::equal(alone.begin(), alone.end(), q.entries.begin()),
-          "a matrix alone agrees with its batch");
+    // A narrow matrix has a layout of its own when it is alone, so it gets copies for neighbours.
+    const Batch<E> original = a;
+    for (int64_t b = 1; b < count; ++b) std::copy_n(a.At(0), m * n, a.At(b));
+    const auto apart = qr(MayBeNarrow(m, n) ? count : 1, r_rows, kinds, Pool()).first.entries;
+    Check(std::equal(apart.begin(), apart.begin() + m * r_rows, q.entries.begin()),
+          "a matrix ignores the rest of its batch");
+    a.entries = original.entries;
   }
   if (m < n || m > 500) return;
 

@@ -50,7 +50,7 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
   Check(factors == qr(count, k, nullptr, many.pool), "64 threads agree with 3");
   Check(factors == qr(count, k, nullptr, stalled.pool), "a stalled pool agrees");
   const auto alone = qr(1, k, nullptr, Pool()).first.entries;
-  const double gap = m >= 24 && m >= 6 * n ? tolerance : 0;  // A narrow one has its own layout.
+  const double gap = MayBeNarrow(m, n) ? tolerance : 0;
   Check(std::equal(alone.begin(), alone.end(), q.entries.begin(),
                    [&](E x, E y) { return std::abs(x - y) <= gap; }),
         "a matrix alone agrees with its batch");

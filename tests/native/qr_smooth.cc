@@ -16,20 +16,25 @@ void CheckSmoothLanes() {
     for (int64_t i = 0; i < m; ++i) {
       for (int64_t j = 0; j < 3; ++j) a(1, i, j) = std::pow(i / (m - 1.0), j);
     }
-    auto qr = [&, m = m, n = n](int64_t first, int64_t count, Batch<E>& q, Batch<E>& r) {
-      Run(QrProblem<Native<E>>{.batch = count,
+    auto qr = [&, m = m, n = n](Batch<E>& a, Batch<E>& q, Batch<E>& r) {
+      Run(QrProblem<Native<E>>{.batch = kCount,
                                .m = m,
                                .n = n,
                                .r_rows = n,
-                               .a = a.At(first),
-                               .r = r.At(first),
-                               .q = q.At(first)},
+                               .a = a.data(),
+                               .r = r.data(),
+                               .q = q.data()},
           Pool());
     };
-    Batch<E> q_alone = q, r_alone = r;
-    qr(0, kCount, q, r);
-    for (int64_t b = 0; b < kCount; ++b) qr(b, 1, q_alone, r_alone);
-    Check(q == q_alone && r == r_alone, "every matrix alone agrees with its batch");
+    Batch<E> copies = a, their_q = q, their_r = r, q_apart = q, r_apart = r;
+    qr(a, q, r);
+    for (int64_t b = 0; b < kCount; ++b) {
+      for (int64_t c = 0; c < kCount; ++c) std::copy_n(a.At(b), m * n, copies.At(c));
+      qr(copies, their_q, their_r);
+      std::copy_n(their_q.At(b), m * n, q_apart.At(b));
+      std::copy_n(their_r.At(b), n * n, r_apart.At(b));
+    }
+    Check(q == q_apart && r == r_apart, "every matrix agrees with a batch of its copies");
   }
 }
 

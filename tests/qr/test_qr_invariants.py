@@ -55,9 +55,9 @@ def invariants(q, r):
             ("native", F64, (9, 4), "T", "strong"),
             ("native", C64, (9, 4), "M", "tree"),
             ("analytic", F32, (9, 4), "positive", "weak"),
-            ("scan", C128, (6, 3), "G", "strong"),
         ],
         [
+            ("scan", C128, (6, 3), "G", "strong"),
             *covering(
                 ["native", "scan"],
                 DTYPES,
