@@ -65,8 +65,8 @@ def qr(
 
     Example:
         >>> from jaxheap.scipy.linalg import qr
-        >>> [x.shape for x in qr(jnp.ones((3, 2)))]
-        [(3, 3), (3, 2)]
+        >>> tuple(x.shape for x in qr(jnp.ones((3, 2))))
+        ((3, 3), (3, 2))
         >>> print(qr(jnp.array([[3.0], [4.0]]), mode="r")[0].round(3))
         [[5.]
          [0.]]
