@@ -77,7 +77,9 @@ def test_qr_update(name, mode, method, dtype, shape, p):
     found = differentiate(
         lambda a: by_update(a, change, mode, method)[0][: len(weights)], a, da, weights
     )
-    assert_gram(names, a, da, weights[0], found[0], forward=usable, gain=1 if exact else olds)
+    # The old triangle's cotangent is passed on whole only from a condition number of ε^(-1/3).
+    gain = 1 if m == n else np.minimum(olds, eps(dtype) ** (-1 / 3)) if exact else olds
+    assert_gram(names, a, da, weights[0], found[0], forward=usable, gain=gain)
     for form, w, derivatives in zip(forms, weights[1:], found[1:], strict=True):
         chosen = jax.tree.map(lambda x: x[usable], (a, da, w, derivatives))
         assert_at_full_rank(names[usable], form, *chosen)
