@@ -11,7 +11,6 @@ from pathlib import Path
 import jax
 
 from . import unstable
-from .unstable import xla_accepts
 
 # Must equal kInterfaceVersion in csrc/ffi/. Raise both when a handler's contract changes.
 # Every call carries it, so that no handler misreads a program that another version exported.
@@ -91,7 +90,7 @@ def _check_versions(library: ctypes.CDLL, path: Path) -> None:
     installed = _jaxlib_ffi_version()
     # XLA must call a handler to learn its version, which is safe only within a major version.
     if built[0] == installed[0] and built <= installed:
-        accepted = xla_accepts(library.jaxheap_qr)
+        accepted = unstable.xla_accepts(library.jaxheap_qr)
         if accepted or (accepted is None and built == installed):
             return
     versions = "version {}.{} of XLA's FFI, and jaxlib has {}.{}".format(*built, *installed)

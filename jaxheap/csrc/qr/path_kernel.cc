@@ -83,7 +83,7 @@ void RunPathQr(const PathQrProblem<E>& p, const Pool& pool) {
   const bool reduced = p.r_rows == k;
   bool positive = reduced;  // whether the factors are those of the weak path
   for (int64_t j = 0; j < k; ++j) positive &= p.kinds[j] == 'M';
-  // The choice depends on the shape alone, so that a result does not depend on its batch.
+  // The choice depends on the shape alone, and not on the batch.
   const bool upside_down = !positive && p.path == Path::kStrong && k >= kUpsideDownStages &&
                            !(reduced && IsVeryTall(p.m, p.n));
 

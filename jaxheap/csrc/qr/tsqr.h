@@ -3,7 +3,7 @@
 //
 // Each block gives a Q and a triangle. The QR of the stacked triangles, with the leftover rows
 // below them, gives R. Each block's Q, times its part of the stack's Q, gives its rows of Q. The
-// blocks depend on the shape alone, so the result does not depend on the batch or the threads.
+// blocks depend on the shape alone, so the result does not depend on the threads.
 #pragma once
 
 #include "blas/gemm.h"
