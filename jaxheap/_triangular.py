@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from ._core import checks
 from ._core.batching import batched
 from ._factorization import as_right_hand_side
-from ._ops.solve import triangular as operation
+from ._ops.triangular import Form, trsm
 
 _TRANS: dict[Any, str] = {0: "N", 1: "T", 2: "C", "N": "N", "T": "T", "C": "C"}
 
@@ -83,4 +83,4 @@ _compiled_with_checks = jax.jit(_check_and_solve, static_argnums=(2, 3, 4), inli
 
 @batched(2, 2)
 def _solve(a: Array, b: Array, trans: str, lower: bool, unit: bool) -> Array:
-    return operation.solve_triangular(a, b, trans, lower, unit)
+    return b if b.size == 0 else trsm(a, b, "auto", Form(trans != "N", trans == "C", lower, unit))

@@ -7,7 +7,8 @@ namespace jaxheap::check {
 namespace {
 
 template <class E>
-void CheckTriangle(int64_t count, int64_t k, int64_t columns, bool adjoint, bool lower, bool unit) {
+void CheckTriangle(int64_t count, int64_t k, int64_t columns, bool adjoint, bool conjugate,
+                   bool lower, bool unit) {
   const double tolerance =
       30 * (k + columns) * std::numeric_limits<decltype(std::abs(E()))>::epsilon();
   Batch<E> r = Random<E>(count, k, k), b = Random<E>(count, k, columns);
@@ -18,6 +19,9 @@ void CheckTriangle(int64_t count, int64_t k, int64_t columns, bool adjoint, bool
   Batch<E> poisoned = r;
   ForEach(r, [&](auto b, auto i, auto j) {
     if (i == j ? unit : lower == (i < j)) r(b, i, j) = i == j, poisoned(b, i, j) = NAN;
+    if constexpr (!std::is_floating_point_v<E>) {
+      if (conjugate) r(b, i, j) = std::conj(r(b, i, j));
+    }
   });
   auto solve = [&](const Pool& pool) {
     Batch<E> x{count, k, columns};
@@ -25,6 +29,7 @@ void CheckTriangle(int64_t count, int64_t k, int64_t columns, bool adjoint, bool
                                           .k = k,
                                           .columns = columns,
                                           .adjoint = adjoint,
+                                          .conjugate = conjugate,
                                           .lower = lower,
                                           .unit = unit,
                                           .r = poisoned.data(),
@@ -46,8 +51,9 @@ void CheckTriangles() {
   for (const auto& [count, k, columns] : shapes) {
     for (int form = 0; form < 4; ++form) {
       const bool adjoint = form & 1, lower = form & 2, unit = (form + k) % 3 == 0;
-      Describe<E>("trsm", {count, k, columns, adjoint, lower, unit});
-      CheckTriangle<E>(count, k, columns, adjoint, lower, unit);
+      const bool conjugate = (form / 2 + k + count) % 2;
+      Describe<E>("trsm", {count, k, columns, adjoint, conjugate, lower, unit});
+      CheckTriangle<E>(count, k, columns, adjoint, conjugate, lower, unit);
     }
   }
 }

@@ -224,6 +224,7 @@ def spec(*shape, dtype=np.float32):
 
 
 QR = {"kinds": "MM", "mode": "reduced"}
+FORM = dict.fromkeys(["transpose", "conjugate", "lower", "unit"], False)
 
 
 @needs_native
@@ -246,7 +247,7 @@ QR = {"kinds": "MM", "mode": "reduced"}
         ),
         ("apply", [spec(2, 3), spec(2, 1)], [spec(2, 1)], {"adjoint": True}, "no more generators"),
         ("apply", [spec(3, 2), spec(2, 1)], [spec(3, 1)], {"adjoint": True}, "shape"),
-        ("solve_triangular", [spec(3, 2), spec(3, 1)], [spec(3, 1)], {"adjoint": False}, "shape"),
+        ("solve_triangular", [spec(3, 2), spec(3, 1)], [spec(3, 1)], FORM, "shape"),
         ("singular", [spec(2, 2)], [spec(1, 1)], {"rows": 1}, "at least the rows"),
         ("singular", [spec(2, 2)], [spec(1, 1)], {"rows": 2}, "int32"),
         ("qr", [spec(2, 2)], [spec(2, 2)] * 2, QR | {"interface": 2}, "another version of jaxheap"),

@@ -11,7 +11,7 @@ void SolveTriangular(const SolveTriangularProblem<E>& p, const Pool& pool) {
   assert(p.k > 0 && p.columns > 0);
   auto single = [&](int64_t index, const Pool& threads) {
     const int64_t offset = index * p.k * p.columns;
-    SingleTrsm<E>(p.r + index * p.k * p.k, p.k, p.k, p.adjoint, p.lower, p.unit)
+    SingleTrsm<E>(p.r + index * p.k * p.k, p.k, p.k, p.adjoint, p.lower, p.unit, p.conjugate)
         .Run(p.b + offset, p.result + offset, p.columns, threads);
   };
   InBestLayout<BatchedTrsm>(p, pool, TrsmCost<E>(p.k, p.columns), single);

@@ -9,7 +9,9 @@ namespace jaxheap {
 template <class E>
 struct SolveTriangularProblem {
   int64_t batch, k, columns;
-  bool adjoint, lower = false, unit = false;
+  bool adjoint;
+  bool conjugate = false;  // whether conj(R) stands for R
+  bool lower = false, unit = false;
   const E* r;  // k × k
   const E* b;  // k × columns
   E* result;   // k × columns

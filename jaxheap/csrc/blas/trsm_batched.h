@@ -11,9 +11,9 @@ namespace jaxheap::JAXHEAP_ISA {
 // That is lower triangular, or is so when its rows and columns are read backwards.
 template <class Packet>
 void TrsmInLanes(Matrix<Packet> r, Matrix<Packet> b, bool adjoint, Reciprocal<Packet>* reciprocals,
-                 bool lower = false, bool unit = false) {
+                 bool lower = false, bool unit = false, bool conjugate = false) {
   const int64_t k = r.rows;
-  r.Update([&](Packet x) JAXHEAP_LAMBDA { return Negative(adjoint ? Conj(x) : x); });
+  r.Update([&](Packet x) JAXHEAP_LAMBDA { return Negative(adjoint != conjugate ? Conj(x) : x); });
   View<Packet> negated = adjoint ? r : View<Packet>(r).Transposed();
   View<Packet> y = View<Packet>(b).Transposed();
   if (adjoint != lower) {
@@ -40,7 +40,7 @@ class BatchedTrsm {
   void Run(Group group, const Pool&) {
     LoadGroup(p_.r, group, r_);
     LoadGroup(p_.b, group, b_);
-    TrsmInLanes(r_, b_, p_.adjoint, reciprocals_, p_.lower, p_.unit);
+    TrsmInLanes(r_, b_, p_.adjoint, reciprocals_, p_.lower, p_.unit, p_.conjugate);
     StoreGroup(b_, group, p_.result);
   }
 

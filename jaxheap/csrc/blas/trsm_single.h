@@ -15,10 +15,11 @@ class SingleTrsm {
 
   // The rows of r lie `pitch` apart.
   SingleTrsm(const E* r, int64_t pitch, int64_t k, bool adjoint, bool lower = false,
-             bool unit = false)
+             bool unit = false, bool conjugate = false)
       : r_(r, pitch, 1),
         k_(k),
         adjoint_(adjoint),
+        conjugated_(adjoint != conjugate),
         lower_(lower),
         downwards_(adjoint != lower),
         reciprocals_(1, k) {
@@ -46,7 +47,7 @@ class SingleTrsm {
                   const int64_t width = CeilDiv(count, kLanes<T>);
                   const Matrix<Packet> y{reinterpret_cast<Packet*>(scratch), k_, width, width};
                   LoadColumns(b + first, columns, count, y);
-                  if (adjoint_) Conjugate(y);
+                  if (conjugated_) Conjugate(y);
                   SolvePanel(y, 0, k_);
                   y.Update([this](Packet packet) { return Negative(Facing(packet)); });
                   StoreColumns(y, count, x + first, columns);
@@ -58,7 +59,7 @@ class SingleTrsm {
 
   template <class N>
   JAXHEAP_INLINE N Facing(N x) const {
-    return adjoint_ ? Conj(x) : x;
+    return conjugated_ ? Conj(x) : x;
   }
 
   // Solves rows `top` to `bottom` of y, which lack only each other's terms.
@@ -141,7 +142,7 @@ class SingleTrsm {
 
   const View<const E> r_;
   const int64_t k_;
-  const bool adjoint_, lower_, downwards_;
+  const bool adjoint_, conjugated_, lower_, downwards_;
   const Array<Reciprocal<E>> reciprocals_;  // of the negated diagonal
 };
 
