@@ -23,13 +23,13 @@ from .._core.arithmetic import (
     power_of_two,
     times,
 )
-from .rotations import Kind
+from .rotations import Kind, is_smooth, kind_phases, remaining_phases
 from .scan import HeapTransform, path_phases
 
 
 def row_phases(generator: Array, kind: Kind) -> Array:
     """The column of phases D for which H_kind = D·H_M on the weak path."""
-    return path_phases(generator, kind, "weak", len(generator))
+    return path_phases(kind_phases(generator, kind), "weak", len(generator))
 
 
 def _refined(running_sums: Callable[[Array], Array], terms: Array) -> Array:
@@ -83,8 +83,10 @@ def analytic_transform(generator: Array, kind: Kind) -> HeapTransform:
     reciprocals = power_of_two(-e, dtype) / norms
     sines = times(x, reciprocals)[1:, None]
     cosines = (norms[:-1] / norms[1:] * power_of_two(e[:-1] - e[1:], dtype)).astype(dtype)
-    # The first rotation after a run of zeros has the pivot x_0 = 0 for its cosine.
-    cosines = jnp.where(empty[:-1] & ~empty[1:], times(x[0], reciprocals[1:]), cosines)[:, None]
+    # The first rotation after a run of zeros has the pivot x_0 = 0 for its cosine, and z_0 for its
+    # heap. So has S, whatever x_0 is.
+    unturned = empty | (is_smooth(x, kind) & (jnp.arange(len(x)) == 0))
+    cosines = jnp.where(unturned[:-1] & ~empty[1:], times(x[0], reciprocals[1:]), cosines)[:, None]
 
     # One scale for all the products x̄_i z_i. It brings the first non-zero x_i to 1, or as close
     # as it can without letting the last sums overflow.
@@ -92,11 +94,11 @@ def analytic_transform(generator: Array, kind: Kind) -> HeapTransform:
     centre = jnp.maximum(first, e[-1] - largest_exponent(dtype) * 9 // 16)
     weights = times(jnp.conj(x), power_of_two(-centre, dtype))[:, None]
     gains = (power_of_two(jnp.where(empty, 0, centre - e), dtype) / norms)[:, None]
-    phases = row_phases(generator, kind)
+    phases = path_phases(remaining_phases(generator, kind), "weak", len(x))
 
     def apply(z: Array) -> Array:
         heaps = times(_refined(_running_sums, weights * z), gains)
-        heaps = jnp.where(empty[:, None], z[:1], heaps)
+        heaps = jnp.where(unturned[:, None], z[:1], heaps)
         return phases * jnp.concatenate([heaps[-1:], cosines * z[1:] - sines * heaps[:-1]])
 
     heap = jnp.where(empty[-1], x[0], times(phases[0, 0], norms[-1] * power_of_two(e[-1], dtype)))

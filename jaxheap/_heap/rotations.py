@@ -56,20 +56,40 @@ def givens(*entries: Array) -> tuple[Array, list[Array]]:
     return jnp.where(zero, entries[0].real, r / scale), [over(x, r) for x in scaled]
 
 
+def is_smooth(p: Array, kind: Kind) -> Array | bool:
+    """Whether `kind` is complex T, which is ±S and must not be formed from M.
+
+    S = (1/r) [[p̄, q̄], [−q, p]] is smooth at p = 0. In diag(s, s·u)·M the derivatives of u and ū
+    are of size 1/|p|, and cancel only to rounding.
+    """
+    return jnp.iscomplexobj(p) and kind == ("T" if isinstance(kind, str) else KINDS.index("T"))
+
+
+def unphased_rotation(p: Array, q: Array, smooth: Array | bool) -> tuple[Array, Rotation]:
+    """The heap r of the pair (p, q), and its rotation: S if `smooth`, or else M."""
+    r, (x, y) = givens(p, q)
+    u_bar = jnp.conj(phase(jnp.where(smooth, 1, p)))
+    # At p = 0 the phase is held at 1. Keeping x itself there keeps the derivative unitary.
+    cosine = jnp.where(smooth | (p == 0), x, (u_bar * x).real.astype(x.dtype))
+    heap = jnp.where(r == 0, p, r.astype(p.dtype))
+    return heap, Rotation(jnp.conj(x), jnp.conj(y), -y * u_bar, cosine)
+
+
+def remaining_phases(p: Array, kind: Kind) -> tuple[Array, Array]:
+    """The phases of the two rows that turn `unphased_rotation` into `kind`."""
+    first, second = kind_phases(p, kind)
+    return first, jnp.where(is_smooth(p, kind), first, second)
+
+
 def basic_rotation(p: Array, q: Array, kind: Kind) -> tuple[Array, Rotation]:
     """The heap of the pair (p, q), and the rotation that sends the pair to (heap, 0).
 
     M = (1/r) [[p̄, q̄], [−q·ū, |p|]] with r² = |p|² + |q|²; see `kind_phases` for T and G.
     """
-    r, (x, y) = givens(p, q)
-    u_bar = jnp.conj(phase(p))
-    # At p = 0 the phase is held at 1. Keeping x itself there keeps the derivative unitary.
-    cosine = jnp.where(p == 0, x, (u_bar * x).real.astype(x.dtype))
-    first, second = kind_phases(p, kind)
-    heap = jnp.where(r == 0, p, times(first, r))
-    return heap, Rotation(
-        first * jnp.conj(x), first * jnp.conj(y), -second * y * u_bar, second * cosine
-    )
+    heap, (a, b, c, d) = unphased_rotation(p, q, is_smooth(p, kind))
+    first, second = remaining_phases(p, kind)
+    heap = jnp.where(heap == 0, heap, times(first, heap.real))
+    return heap, Rotation(first * a, first * b, second * c, second * d)
 
 
 def basic_angle(p: Array, q: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .._core.arithmetic import abs2, flushed
 from .paths import gather, scatter
-from .rotations import Kind, Rotation, basic_rotation, kind_phases
+from .rotations import Kind, Rotation, is_smooth, remaining_phases, unphased_rotation
 
 
 class HeapTransform(NamedTuple):
@@ -35,15 +35,16 @@ def unrotate(rotations: Rotation, signals: Array, path: str) -> Array:
     return scatter(path, lambda heap, extra: extra[0].apply(heap, extra[1]), signals[0], extras)
 
 
-def path_phases(generator: Array, kind: Kind, path: str, length: Array | int) -> Array:
-    """The column of phases D for which H_kind = D·H_M.
+def path_phases(phases: tuple[Array, Array], path: str, length: Array | int) -> Array:
+    """The column D for which H = D·H_M, if the rotation with pivot x_i is diag(phases[i])·M.
 
     M cancels any phase on its pivot and passes on the phase of its other input. So only a step on
     (i, i + 1) whose pivot is still x_i leaves a mark: its two phases end up in those two rows.
+    The same holds with S for M, as they agree on a pivot that is a heap.
     """
-    i = jnp.arange(len(generator))
+    i = jnp.arange(len(phases[0]))
     leads = {"weak": i == 0, "strong": i >= 0, "tree": i % 2 == 0}[path] & (i + 1 < length)
-    first, second = (jnp.where(leads, x, 1) for x in kind_phases(generator, kind))
+    first, second = (jnp.where(leads, x, 1) for x in phases)
     return (first * jnp.pad(second[:-1], (1, 0), constant_values=1))[:, None]
 
 
@@ -98,12 +99,14 @@ def _scatter(rotations: Rotation, signals: Array, path: str) -> Array:
     return jnp.concatenate([rest, last[None]])
 
 
-def _rotations(generator: Array, path: str, length: Array | int) -> tuple[Array, Rotation]:
-    """The heap of generator[:length] and its rotations, all of kind M."""
+def _rotations(
+    generator: Array, path: str, length: Array | int, smooth: Array | bool
+) -> tuple[Array, Rotation]:
+    """The heap of generator[:length] and its rotations: see `unphased_rotation`."""
     actives = jnp.arange(1, len(generator)) < length
 
     def step(p: Array, q: Array, active: Array) -> tuple[Array, Rotation]:
-        heap, rotation = basic_rotation(jnp.where(active, p, 0), jnp.where(active, q, 0), "M")
+        heap, rotation = unphased_rotation(jnp.where(active, p, 0), jnp.where(active, q, 0), smooth)
         return jnp.where(active, heap, p), rotation
 
     if path == "tree":
@@ -132,8 +135,8 @@ def scan_transform(generator: Array, kind: Kind, path: str, length: Array | int)
     The kind's phases are applied apart from the rotations, where they cannot blur the heap.
     """
     generator = flushed(generator)
-    heap, rotations = _rotations(generator, path, length)
-    phases = path_phases(generator, kind, path, length)
+    heap, rotations = _rotations(generator, path, length, is_smooth(generator, kind))
+    phases = path_phases(remaining_phases(generator, kind), path, length)
     return HeapTransform(
         phases[0, 0] * heap,
         lambda z: phases * _gather(rotations, z, path),

@@ -15,7 +15,7 @@ from .._core.kernel import Kernel
 from .._core.mechanism import Arrays, Operation, Sparse
 from .._heap.analytic import analytic_transform
 from .._heap.angles import AngleStages
-from .._heap.rotations import KINDS
+from .._heap.rotations import KINDS, kind_phases
 from .._heap.scan import path_phases, scan_transform
 from .noise import dropped, root_eps
 from .qr.basis import Cotangent
@@ -170,7 +170,7 @@ class GeneratorTransform(Transform):
         x, forwards = flushed(times(x, scale)), replace(self, inverse=False)
         norm = jnp.sqrt(jnp.where((x == 0).all(), jnp.inf, abs2(x).sum()))
         (g,) = forwards(x, over(times(dx, scale), norm)[:, None])
-        g *= jnp.conj(path_phases(x, self.source, self.path, len(x))[:1])
+        g *= jnp.conj(path_phases(kind_phases(x, self.source), self.path, len(x))[:1])
         first = (jnp.conj(g[1:]) * heaped[1:]).sum(axis=0, keepdims=True)
         first += (jnp.conj(g[:1]) - g[:1]) / 2 * heaped[:1]
         return jnp.concatenate([first, -g[1:] * heaped[:1]])

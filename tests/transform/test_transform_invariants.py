@@ -79,3 +79,23 @@ def test_a_small_entry_of_a_smooth_rotation_keeps_its_derivative(x, kind, path):
     function = jax.jit(lambda x: jh.heap_matrix(x, kind=kind, path=path))
     expected = slope(lambda x: reference.heap_matrix(x, kind, path), x, dx)
     assert_close(jax.jvp(function, (x,), (dx,))[1], expected, SLOPE_TOLERANCE)
+
+
+@pytest.mark.parametrize(
+    ("method", "path"),
+    cases(
+        [("analytic", "weak"), ("scan", "strong")],
+        itertools.product(["native", "scan"], PATHS),
+    ),
+)
+def test_kind_t_is_smooth_in_a_tiny_complex_pivot(method, path):
+    """T has no phase of its pivot in it, so its derivative loses nothing as the pivot shrinks."""
+    x = np.array([1e-14 + 2e-14j, 1 + 2j, 3 - 1j])
+    dx = gaussian(x.shape, x.dtype)
+    dx[0] = dx[0].imag * 1j  # T jumps where Re x[0] crosses zero.
+    identity = np.eye(3, dtype=x.dtype)
+    function = jax.jit(
+        lambda x: jh.heap_transform(x, identity, kind="T", path=path, method=method).T
+    )
+    expected = slope(lambda x: reference.heap_matrix(x, "T", path), x, dx)
+    assert_close(jax.jvp(function, (x,), (dx,))[1], expected, SLOPE_TOLERANCE)
