@@ -21,6 +21,12 @@ from ..._core.kernel import Kernel
 from ..._core.matrices import probes
 
 _PROBES = 4
+# A level spans so many bits of the condition number. As in csrc/rank/condition_estimate.h.
+_BITS_PER_LEVEL = 4
+
+
+def _bits_of_level_zero(like: Array) -> int:
+    return jnp.finfo(like.dtype).nmant // 3
 
 
 class Condition(NamedTuple):
@@ -35,7 +41,7 @@ class Condition(NamedTuple):
 
     def bits(self, like: Array) -> Array:
         """The binary logarithm of the condition number that the level stands for."""
-        return (4 * self.level + jnp.finfo(like.dtype).nmant // 3).astype(like.dtype)
+        return (_BITS_PER_LEVEL * self.level + _bits_of_level_zero(like)).astype(like.dtype)
 
 
 def _vanishing(sizes: Array) -> Array:
@@ -50,8 +56,8 @@ def _level(inverses2: Array, sizes: Array, dependent: Array) -> Array:
     """From the squared lengths of the columns of the scaled R⁻¹, and the sizes of those of R."""
     smallest = jnp.where(dependent, sizes.max(), sizes).min()
     bits = exponent(jnp.where(dependent, 1, inverses2).max()) // 2
-    bits += exponent(sizes.max()) - exponent(smallest) - jnp.finfo(sizes.dtype).nmant // 3
-    return jnp.maximum((bits + 3) // 4, dependent.any().astype(bits.dtype))
+    bits += exponent(sizes.max()) - exponent(smallest) - _bits_of_level_zero(sizes)
+    return jnp.maximum(-(-bits // _BITS_PER_LEVEL), dependent.any().astype(bits.dtype))
 
 
 def _fallback(r: Array, *, method: str, tolerance: float, margin: float, onwards: bool) -> list:
