@@ -122,6 +122,28 @@ def applications(shape: Shape, dtype: str) -> Calls:
     return calls
 
 
+def factorizations(pivoting: bool, shape: Shape, dtype: str) -> Calls:
+    """One a step, as R and an implicit Q. Both are checked by the diagonal of R."""
+    a = gaussian(shape, dtype)
+    peer = (
+        partial(jsl.qr, mode="r", pivoting=True) if pivoting else partial(jnp.linalg.qr, mode="raw")
+    )
+    ours = partial(jh.factorize, pivoting=pivoting)
+    calls = [jitted(partial(jax.lax.map, function), a) for function in (ours, peer)]
+    found, expected = (np.abs(np.diagonal(r, 0, 1, 2)) for r in (calls[0]().r, calls[1]()[0]))
+    require_close("the diagonal of R", found, expected, 100 * np.finfo(dtype).eps)
+    return calls
+
+
+def by_pivoted_qr(a: jax.Array, b: jax.Array) -> jax.Array:
+    q, r, order = jsl.qr(a, mode="economic", pivoting=True)
+    return jsl.solve_triangular(r, q.conj().T @ b)[jnp.argsort(order)]
+
+
+def in_steps(solver: Solver) -> Solver:
+    return lambda a, b: jax.lax.map(lambda pair: solver(*pair), (a, b))
+
+
 def rows(short: bool) -> Iterable[Row]:
     def row(work: str, shape: Shape, peer: str, calls: Callable[[Shape, str], Calls]) -> Row:
         shape = (2, 3, 3 if shape[1] == shape[2] else 2) if short else shape
@@ -138,10 +160,17 @@ def rows(short: bool) -> Iterable[Row]:
     yield row("gradient of `lstsq`", (2048, 24, 6), qr, gradients)
     for shape in (16384, 4, 4), (1, 512, 512):
         yield row("`solve`", shape, lu, partial(solutions, [jh.solve, jnp.linalg.solve]))
+    geqp3 = "`jax.scipy.linalg.qr(pivoting=True)`"
     for shape in (4096, 8, 8), (256, 32, 32), (1, 400, 400):
-        yield row("pivoted `qr`", shape, "`jax.scipy.linalg.qr(pivoting=True)`", pivoted_qr)
+        yield row("pivoted `qr`", shape, geqp3, pivoted_qr)
     pivoted = partial(jh.lstsq, pivoting=True)
     yield row("pivoted `lstsq`", (2048, 24, 6), svd, partial(solutions, [pivoted, by_svd]))
+    steps = 16, 2000, 12
+    stepwise = partial(solutions, [in_steps(pivoted), in_steps(by_pivoted_qr)])
+    yield row("pivoted `lstsq`, one a step", steps, f"{geqp3} and a triangular solve", stepwise)
+    raw = '`jnp.linalg.qr(mode="raw")`'
+    yield row("`factorize`, one a step", steps, raw, partial(factorizations, False))
+    yield row("pivoted `factorize`, one a step", steps, geqp3, partial(factorizations, True))
     for shape in (2048, 24, 6), (1, 1000, 300):
         yield row("a new damping", shape, "`jnp.linalg.qr` of R above λI", new_damping)
         yield row("`apply_qh` on a vector", shape, "`lax.linalg.ormqr`", applications)

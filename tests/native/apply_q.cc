@@ -60,8 +60,12 @@ void CheckApplyQ(int64_t count, int64_t m, int64_t n, bool zero_pivots, double t
                     [](E x) { return !std::isnan(std::real(x)); }),
         "the prepared Q is filled");
   if (!zero_pivots) std::fill(generators.entries.begin(), generators.entries.end(), E(NAN));
-  Check(apply_q(true, a, prepared.data()) == rotated,
-        "the prepared Q stands in for the generators");
+  Batch<E> again = apply_q(true, a, prepared.data());
+  bool same = true;
+  ForEach(a, [&](auto b, auto i, auto j) {  // One tall Q is prepared with sums in another order.
+    same &= std::abs(again(b, i, j) - rotated(b, i, j)) <= (m > 100 && m > 2 * n ? tolerance : 0);
+  });
+  Check(same, "the prepared Q stands in for the generators");
 }
 
 template <class E>

@@ -120,6 +120,48 @@ void CheckTallPivoting() {
   Check(IsProduct(q, true, a, &projected, tolerance), "B is projected");
 }
 
+// Without Q, a narrow matrix is factorised in a guessed order. Some of its rows are light.
+template <class E>
+void CheckNarrowPivoting() {
+  constexpr int64_t kCount = 2, m = 301, n = 7;
+  context = std::string(typeid(E).name()) + ", narrow";
+  const double tolerance = 30 * m * std::numeric_limits<Real<E>>::epsilon();
+  Batch<E> a = Random<E>(kCount, m, n), ordered = a, rotated = a, generators = a, r{kCount, n, n};
+  ForEach(a,
+          [&](auto b, auto i, auto j) { a(b, i, j) *= Real<E>(b > 0 && i % 5 == 1 ? 1e-3 : 1); });
+  Batch<int32_t> rows{kCount, 1, m}, columns{kCount, 1, n};
+  const Threads threads(3);
+  Run(PivotedQrProblem<Native<E>>{.batch = kCount,
+                                  .m = m,
+                                  .n = n,
+                                  .r_rows = n,
+                                  .a = a.data(),
+                                  .r = r.data(),
+                                  .generators = generators.data(),
+                                  .rows = rows.data(),
+                                  .columns = columns.data()},
+      threads.pool);
+  if (!IsPermutation(rows) || !IsPermutation(columns)) return Check(false, "both are permuted");
+  ForEach(
+      a, [&](auto b, auto i, auto j) { ordered(b, i, j) = a(b, rows(b, 0, i), columns(b, 0, j)); });
+  Run(ApplyQProblem<Native<E>>{.batch = kCount,
+                               .m = m,
+                               .k = n,
+                               .columns = n,
+                               .adjoint = true,
+                               .generators = generators.data(),
+                               .b = ordered.data(),
+                               .result = rotated.data()},
+      threads.pool);
+  bool triangular = true, falling = true;
+  ForEach(a, [&](auto b, auto i, auto j) {
+    triangular &= std::abs(rotated(b, i, j) - (i < n ? r(b, i, j) : E())) <= tolerance;
+    if (i < j) falling &= std::abs(r(b, j, j)) <= 1.001 * std::abs(r(b, i, i));
+  });
+  Check(triangular, "QᴴA = R");
+  Check(falling, "the diagonal falls");
+}
+
 template <class E>
 void CheckPivotedShapes() {
   ForEachSolverShape<E>(CheckPivoting<E>);
@@ -127,6 +169,7 @@ void CheckPivotedShapes() {
 
 JAXHEAP_SUITE(CheckPivotedShapes)
 JAXHEAP_SUITE(CheckTallPivoting)
+JAXHEAP_SUITE(CheckNarrowPivoting)
 
 }  // namespace
 }  // namespace jaxheap::check

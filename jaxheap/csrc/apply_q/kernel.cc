@@ -1,5 +1,6 @@
 // apply_q in either layout.
 
+#include "apply_q/prepare_tall.h"
 #include "apply_q/prepared.h"
 #include "layout/chooser.h"
 #include "qr/common.h"
@@ -23,7 +24,9 @@ class ImplicitQ {
   void Run(Group group, const Pool& pool) const {
     Stages<N> stages = stages_;  // a copy, which may borrow other memory
     if (!p_.b) return Prepare(group, stages);
-    if (!ArePrepared(p_, group)) {
+    const int64_t prepared = CountPrepared(p_, group);
+    if (0 < prepared && prepared < group.count && IsTall()) return OneByOne(group, pool);
+    if (prepared < group.count) {
       Generate(group, stages);
     } else if constexpr (kBatched<N>) {
       LoadEntries(p_.prepared, group, numbers_, size_);
@@ -40,10 +43,30 @@ class ImplicitQ {
   }
 
  private:
+  bool IsTall() const { return p_.m >= Max(kPreparedRows, kPreparedAspect * p_.k); }
+
+  // A tall prepared Q may differ by rounding from one that is generated again. So a matrix must use
+  // its own even if a neighbour has none.
+  JAXHEAP_NOINLINE void OneByOne(Group group, const Pool& pool) const {
+    for (int64_t index = group.first; index < group.first + group.count; ++index) {
+      ApplyQProblem<E> one = p_;
+      one.batch = 1, one.generators += index * p_.m * p_.k, one.prepared += index * size_;
+      one.b += index * p_.m * p_.columns, one.result += index * p_.m * p_.columns;
+      RunOn<kIsa>(one, pool);
+    }
+  }
+
   void Prepare(Group group, Stages<N>& stages) const {
     N* numbers = numbers_;
     if constexpr (!kBatched<N>) numbers = p_.result + group.first * size_;
     stages.Borrow(reinterpret_cast<Step<N>*>(numbers));
+    if constexpr (!kBatched<N> && kSpecialCases) {
+      if (IsTall()) {
+        TallGenerators<E> tall(p_.generators + group.first * p_.m * p_.k, stages);
+        if (tall.Generate()) return WritePrepared(stages, numbers);
+        return (void)std::fill_n(numbers, size_, N());
+      }
+    }
     Generate(group, stages);
     WritePrepared(stages, numbers);
     if constexpr (kBatched<N>) StoreEntries(numbers, size_, group, p_.result);

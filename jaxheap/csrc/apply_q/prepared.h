@@ -48,14 +48,14 @@ void ReadPrepared(const N* numbers, Stages<N>& stages) {
   for (int64_t j = 0; j < m; ++j) stages.weights()[j] = Re(weights[j]);
 }
 
-// Whether all the matrices of a group have a prepared Q that can be read.
+// How many matrices of a group have a prepared Q that can be read.
 template <class E>
-bool ArePrepared(const ApplyQProblem<E>& p, Group group) {
-  bool all = p.prepared;
-  for (int64_t i = group.first; all && i < group.first + group.count; ++i) {
-    all = Re(p.prepared[(i + 1) * PreparedSize(p.m, p.k) - 1]) == kPreparedVersion;
+int64_t CountPrepared(const ApplyQProblem<E>& p, Group group) {
+  int64_t count = 0;
+  for (int64_t i = group.first; p.prepared && i < group.first + group.count; ++i) {
+    count += Re(p.prepared[(i + 1) * PreparedSize(p.m, p.k) - 1]) == kPreparedVersion;
   }
-  return all;
+  return count;
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA
