@@ -77,8 +77,6 @@ constexpr int64_t kDownwardBytes = kL2Bytes / 5;
 // From so many rows it also pays for lstsq and pivoting to take a narrow matrix to a triangle
 // first.
 constexpr int64_t kReducedRows = 256;
-// With so many columns, a guess at their order and a QR down them beat pivoting at each stage.
-constexpr int64_t kGuessedColumns = 32;
 // One implicit Q this tall is prepared with vectors that run down its columns.
 constexpr int64_t kPreparedRows = 128, kPreparedAspect = 8;
 // A panel of so few columns is limited by the latency of its sums, so TSQR pays sooner.

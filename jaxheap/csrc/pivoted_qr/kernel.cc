@@ -89,8 +89,8 @@ void PivotTriangle(const PivotedQrProblem<E>& p, const Pool& pool) {
 
 template <class E>
 bool SuitsGuess(const PivotedQrProblem<E>& p) {
-  return kSpecialCases && p.Sorts() && !p.q && p.b_columns <= 1 && p.n <= kGuessedColumns &&
-         p.m >= kReducedRows;
+  return p.Sorts() && !p.q && p.b_columns <= 1 && p.m >= kReducedRows &&
+         IsNarrow<E>(p.m, p.n + p.b_columns);
 }
 
 template <class E>
