@@ -1,5 +1,6 @@
 // The boundary to XLA's FFI: buffers, attributes, its thread pool, and failures as its errors.
 #include <algorithm>
+#include <cstdio>
 #include <new>
 #include <string>
 
@@ -13,8 +14,14 @@ namespace ffi = xla::ffi;
 
 // The call as XLA's C interface gives it. The C++ wrappers would take longer than a tiny QR.
 struct Call::Frame {
-  ffi::ThreadPool* threads;
-  const XLA_FFI_CallFrame& call;
+  XLA_FFI_CallFrame& call;
+  int64_t batch = 1;
+  mutable int64_t most_entries = 0;  // of the buffers that the handler has asked for
+
+  explicit Frame(XLA_FFI_CallFrame& call) : call(call) {
+    const XLA_FFI_Buffer& first = Operand(0);
+    for (int64_t i = 0; i + 2 < first.rank; ++i) batch *= first.dims[i];
+  }
 
   const XLA_FFI_Buffer& Operand(int64_t index) const {
     Require(index < call.args.size && call.args.types[index] == XLA_FFI_ArgType_BUFFER,
@@ -32,28 +39,25 @@ struct Call::Frame {
 
   void* Data(const XLA_FFI_Buffer& buffer, int64_t rows, int64_t columns,
              bool integers = false) const {
-    const XLA_FFI_Buffer& first = Operand(0);
+    const auto& first = *static_cast<const XLA_FFI_Buffer*>(call.args.args[0]);
     Require(buffer.dtype == (integers ? XLA_FFI_DataType_S32 : first.dtype),
             integers ? "permutations and flags must be int32" : "all arrays must have one dtype");
-    Require(buffer.rank == first.rank &&
-                std::equal(first.dims, first.dims + first.rank - 2, buffer.dims),
+    Require(buffer.rank == first.rank && Equal(first.dims, buffer.dims, first.rank - 2),
             "all arrays must have the same batch axes");
     Require(rows > 0 && columns > 0, "matrices must not be empty");
     const int64_t* const shape = buffer.dims + buffer.rank - 2;
-    if (shape[0] != rows || shape[1] != columns) {
-      throw std::invalid_argument("expected matrices of shape " + Shape(rows, columns) + ", got " +
-                                  Shape(shape[0], shape[1]));
-    }
+    if (shape[0] != rows || shape[1] != columns) RefuseShape(rows, columns, shape);
+    most_entries = std::max(most_entries, batch * rows * columns);
     return buffer.data;
   }
 
   // Null if there is no attribute of this name and type.
   const void* Find(std::string_view name, XLA_FFI_AttrType type) const {
     for (int64_t i = 0; i < call.attrs.size; ++i) {
+      if (call.attrs.types[i] != type) continue;
       const XLA_FFI_ByteSpan& own = *call.attrs.names[i];
-      if (call.attrs.types[i] == type && std::string_view(own.ptr, own.len) == name) {
+      if (own.len == name.size() && Equal(own.ptr, name.data(), own.len))
         return call.attrs.attrs[i];
-      }
     }
     return nullptr;
   }
@@ -65,23 +69,32 @@ struct Call::Frame {
 
   template <class T>
   static T Required(std::string_view name, const void* found) {
-    if (!found) {
-      throw std::invalid_argument("the attribute " + std::string(name) + " is missing or mistyped");
-    }
+    if (!found) RefuseAttribute(name);
     return *static_cast<const T*>(found);
   }
 
-  static std::string Shape(int64_t rows, int64_t columns) {
-    return "(" + std::to_string(rows) + ", " + std::to_string(columns) + ")";
+  // On so few items, a call of memcmp would take longer.
+  template <class T>
+  static bool Equal(const T* a, const T* b, int64_t count) {
+    while (count > 0 && *a++ == *b++) --count;
+    return count == 0;
+  }
+
+  [[noreturn, gnu::cold, gnu::noinline]] static void RefuseAttribute(std::string_view name) {
+    throw std::invalid_argument("the attribute " + std::string(name) + " is missing or mistyped");
+  }
+
+  [[noreturn, gnu::cold, gnu::noinline]] static void RefuseShape(int64_t rows, int64_t columns,
+                                                                 const int64_t* found) {
+    auto shape = [](int64_t m, int64_t n) {
+      return "(" + std::to_string(m) + ", " + std::to_string(n) + ")";
+    };
+    throw std::invalid_argument("expected matrices of shape " + shape(rows, columns) + ", got " +
+                                shape(found[0], found[1]));
   }
 };
 
-int64_t Call::Batch() const {
-  const XLA_FFI_Buffer& first = frame_.Operand(0);
-  int64_t batch = 1;
-  for (int64_t i = 0; i + 2 < first.rank; ++i) batch *= first.dims[i];
-  return batch;
-}
+int64_t Call::Batch() const { return frame_.batch; }
 
 int64_t Call::Rows(size_t operand) const {
   const XLA_FFI_Buffer& buffer = frame_.Operand(operand);
@@ -105,7 +118,8 @@ const void* Call::InputData(size_t index, int64_t rows, int64_t columns) const {
 
 void* Call::OutputData(size_t index, int64_t rows, int64_t columns, size_t element_bytes) const {
   void* data = frame_.Data(frame_.Result(index), rows, columns);
-  PreferHugePages(data, Batch() * rows * columns * element_bytes);
+  const size_t bytes = Batch() * rows * columns * element_bytes;
+  if (bytes >= kMappedBytes) PreferHugePages(data, bytes);
   return data;
 }
 
@@ -132,23 +146,35 @@ bool Call::Flag(std::string_view name) const {
   return Frame::Required<bool>(name, frame_.FindScalar(name, XLA_FFI_DataType_PRED));
 }
 
-Pool Call::pool() const {
-  auto schedule = [](void* threads, void (*run)(void*), void* data) {
-    static_cast<ffi::ThreadPool*>(threads)->Schedule([run, data] { run(data); });
-  };
-  return {std::max<int64_t>(frame_.threads->num_threads(), 1), frame_.threads, schedule};
-}
-
 namespace {
 
 // Must equal INTERFACE_VERSION in _core/library.py.
 constexpr int kInterfaceVersion = 3;
 
-// All handlers share one binding, which has no room for an argument of ours.
-thread_local struct {
-  const Handler* handler;
-  const XLA_FFI_CallFrame* call;
-} current;
+// No work on buffers of so few entries is worth a second thread, or the time to ask for the pool.
+constexpr int64_t kFewEntries = 512;
+
+// Whether a function of XLA's has failed. Frees its error.
+bool Failed(const XLA_FFI_Api* api, XLA_FFI_Error* error) {
+  if (!error) return false;
+  XLA_FFI_Error_Destroy_Args args{XLA_FFI_Error_Destroy_Args_STRUCT_SIZE, nullptr, error};
+  api->XLA_FFI_Error_Destroy(&args);
+  return true;
+}
+
+void Schedule(void* context, void (*run)(void*), void* data) {
+  const auto& call = *static_cast<const XLA_FFI_CallFrame*>(context);
+  XLA_FFI_ThreadPool_Schedule_Args args{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr,
+                                        call.ctx, run, data};
+  if (Failed(call.api, call.api->XLA_FFI_ThreadPool_Schedule(&args))) run(data);
+}
+
+XLA_FFI_Error* Failure(const XLA_FFI_Api* api, XLA_FFI_Error_Code code, const char* what) {
+  char message[256];  // Memory may have run out.
+  std::snprintf(message, sizeof message, "jaxheap: %s", what);
+  XLA_FFI_Error_Create_Args args{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr, message, code};
+  return api->XLA_FFI_Error_Create(&args);
+}
 
 void RunByDtype(const Handler& handler, const Call::Frame& frame) {
   const auto dtype = static_cast<ffi::DataType>(frame.Operand(0).dtype);
@@ -159,35 +185,48 @@ void RunByDtype(const Handler& handler, const Call::Frame& frame) {
   handler.complex128(TypedCall<Complex<double>>(frame));
 }
 
-ffi::Error Guarded(ffi::ThreadPool threads, ffi::RemainingArgs, ffi::RemainingRets,
-                   ffi::Dictionary) {
+// XLA's own binding answers every call that is no execution: it states the version of the FFI, and
+// refuses a frame of the wrong size or stage.
+ffi::Error NotExecuted() { return ffi::Error::Internal("jaxheap: the call was not executed"); }
+XLA_FFI_DEFINE_HANDLER(kBinding, NotExecuted, ffi::Ffi::Bind());
+
+bool IsExecution(const XLA_FFI_CallFrame& call) {
+  return call.struct_size >= XLA_FFI_CallFrame_STRUCT_SIZE &&
+         !(call.extension_start && call.extension_start->type == XLA_FFI_Extension_Metadata) &&
+         call.stage == XLA_FFI_ExecutionStage_EXECUTE;
+}
+
+}  // namespace
+
+Pool Call::pool() const {
+  if (frame_.most_entries <= kFewEntries) return {};
+  XLA_FFI_CallFrame& call = frame_.call;
+  int64_t threads = 0;
+  XLA_FFI_ThreadPool_NumThreads_Args args{XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, nullptr,
+                                          call.ctx, &threads};
+  if (Failed(call.api, call.api->XLA_FFI_ThreadPool_NumThreads(&args))) return {};
+  return {std::max<int64_t>(threads, 1), &call, Schedule};
+}
+
+void* Handle(void* call_frame, const Handler& handler) {
+  auto& call = *static_cast<XLA_FFI_CallFrame*>(call_frame);
+  if (!IsExecution(call)) return kBinding(&call);
   try {
-    const Call::Frame frame{&threads, *current.call};
+    const Call::Frame frame(call);
     const void* version = frame.FindScalar("interface", XLA_FFI_DataType_S64);
     Require(version && *static_cast<const int64_t*>(version) == kInterfaceVersion,
             "this program was exported by another version of jaxheap: export it again, or run it "
             "with the version that made it");
-    RunByDtype(*current.handler, frame);
-    return ffi::Error::Success();
+    RunByDtype(handler, frame);
+    return nullptr;
   } catch (const std::invalid_argument& error) {
-    return ffi::Error::InvalidArgument(std::string("jaxheap: ") + error.what());
+    return Failure(call.api, XLA_FFI_Error_Code_INVALID_ARGUMENT, error.what());
   } catch (const std::bad_alloc&) {
-    return ffi::Error(ffi::ErrorCode::kResourceExhausted,
-                      "jaxheap: out of memory for the native kernel's workspace");
+    return Failure(call.api, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED,
+                   "out of memory for the native kernel's workspace");
   } catch (const std::exception& error) {  // No exception may cross XLA's C interface.
-    return ffi::Error::Internal(std::string("jaxheap: ") + error.what());
+    return Failure(call.api, XLA_FFI_Error_Code_INTERNAL, error.what());
   }
-}
-
-XLA_FFI_DEFINE_HANDLER(
-    kBinding, Guarded,
-    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().RemainingRets().Attrs());
-
-}  // namespace
-
-void* Handle(void* frame, const Handler& handler) {
-  current = {&handler, static_cast<XLA_FFI_CallFrame*>(frame)};
-  return kBinding(static_cast<XLA_FFI_CallFrame*>(frame));
 }
 
 // For the benchmark of peak memory.
