@@ -73,14 +73,15 @@ def _check_and_solve(a: Any, b: Any, trans: str, lower: bool, unit: bool) -> Arr
         )
         return _check_and_solve(a, b[..., None], trans, lower, unit)[..., 0]
     b = as_right_hand_side(b, a, n)
-    x = _solve(a, b[:, None] if b.ndim == 1 else b, trans, lower, unit)
-    return x[..., 0] if b.ndim == 1 else x
+    return (_solve_vector if b.ndim == 1 else _solve_matrix)(a, b, trans, lower, unit)
 
 
 # The checks then run once for each shape. On a small system they take longer than the work.
 _compiled_with_checks = jax.jit(_check_and_solve, static_argnums=(2, 3, 4), inline=True)
 
 
-@batched(2, 2)
 def _solve(a: Array, b: Array, trans: str, lower: bool, unit: bool) -> Array:
     return b if b.size == 0 else trsm(a, b, "auto", Form(trans != "N", trans == "C", lower, unit))
+
+
+_solve_vector, _solve_matrix = (batched(2, rank)(_solve) for rank in (1, 2))

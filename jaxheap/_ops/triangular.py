@@ -80,10 +80,16 @@ def solve_triangular(r: Array, b: Array, method: str, *, adjoint: bool) -> Array
 
 
 def trsm(a: Array, b: Array, method: str, form: Form) -> Array:
-    """The solve in any form, differentiated implicitly to any order, and transposable in b."""
+    """The solve in any form, differentiated implicitly to any order, and transposable in b.
+
+    b may be a vector. Reverse mode then stores the caller's own x, and not a column beside it.
+    """
 
     def solve(form: Form, _: object, y: Array) -> Array:
-        return _solve_triangular(a, y, method=method, **form._asdict())[0]
+        (x,) = _solve_triangular(
+            a, y[:, None] if y.ndim == 1 else y, method=method, **form._asdict()
+        )
+        return x[:, 0] if y.ndim == 1 else x
 
     matrix = jnp.tril(a) if form.lower else jnp.triu(a)
     matrix = _with_unit_diagonal(matrix) if form.unit else matrix

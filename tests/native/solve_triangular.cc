@@ -47,7 +47,7 @@ template <class E>
 void CheckTriangles() {
   const std::array<int64_t, 3> shapes[] = {{1, 1, 1},   {19, 5, 3},   {40, 13, 9}, {1, 16, 1},
                                            {2, 39, 1},  {1, 131, 2},  {1, 50, 70}, {1, 7, 300},
-                                           {3, 61, 17}, {1, 410, 11}, {1, 97, 97}};
+                                           {3, 61, 17}, {1, 410, 11}, {1, 97, 97}, {2, 4, 2}};
   for (const auto& [count, k, columns] : shapes) {
     for (int form = 0; form < 4; ++form) {
       const bool adjoint = form & 1, lower = form & 2, unit = (form + k) % 3 == 0;

@@ -9,6 +9,10 @@ namespace {
 template <class E>
 void SolveTriangular(const SolveTriangularProblem<E>& p, const Pool& pool) {
   assert(p.k > 0 && p.columns > 0);
+  if (IsTinyTrsm<E>(p.batch, p.k, p.columns)) {
+    for (int64_t index = 0; index < p.batch; ++index) TinyTrsm(p, index);
+    return;
+  }
   auto single = [&](int64_t index, const Pool& threads) {
     const int64_t offset = index * p.k * p.columns;
     SingleTrsm<E>(p.r + index * p.k * p.k, p.k, p.k, p.adjoint, p.lower, p.unit, p.conjugate)

@@ -4,8 +4,28 @@
 #pragma once
 
 #include "blas/gemm.h"
+#include "blas/problem.h"
 
 namespace jaxheap::JAXHEAP_ISA {
+
+// A few columns of a tiny triangle need no set-up: plain substitution, in the result.
+template <class E>
+void TinyTrsm(const SolveTriangularProblem<E>& p, int64_t index) {
+  const int64_t k = p.k, step = p.adjoint != p.lower ? 1 : -1, first = step > 0 ? 0 : k - 1;
+  const View<const E> r = MatrixIn(p.r, index, k, k), a = p.adjoint ? r.Transposed() : r;
+  const View<const E> b = MatrixIn(p.b, index, k, p.columns);
+  const View<E> x = MatrixIn(p.result, index, k, p.columns);
+  auto entry = [&](int64_t i, int64_t j)
+                   JAXHEAP_LAMBDA { return p.adjoint != p.conjugate ? Conj(a(i, j)) : a(i, j); };
+  for (int64_t i = first; 0 <= i && i < k; i += step) {
+    const auto reciprocal = Reciprocal<E>::Of(p.unit ? One<E>() : entry(i, i));
+    for (int64_t j = 0; j < p.columns; ++j) {
+      E sum = b(i, j);
+      for (int64_t l = first; l != i; l += step) sum = MulAdd<true>(entry(i, l), x(l, j), sum);
+      x(i, j) = Times(Mul(sum, reciprocal.value), reciprocal.scale);
+    }
+  }
+}
 
 template <class E>
 class SingleTrsm {

@@ -211,6 +211,12 @@ Cost TrsmCost(int64_t k, int64_t columns) {
           300 + 25.0 * k + entries * Min<double>(2 * columns, columns + kSize) / kSize};
 }
 
+// Whether plain substitution ends before either layout would have repaid its set-up.
+template <class E>
+bool IsTinyTrsm(int64_t batch, int64_t k, int64_t columns) {
+  return (kIsComplex<E> ? 2 : 1) * batch * columns * k * (k + 8) <= 400;
+}
+
 template <class E>
 Cost RankCost(int64_t k) {
   return {kPacketCycles<E> * k * k * (8 + 0.1 * k) + 100,
