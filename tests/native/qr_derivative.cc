@@ -132,6 +132,10 @@ void CheckDerivative(int64_t count, int64_t m, int64_t n) {
     r_bar = Repeated<E>(moved, count);
     Batch<E> found = pullback(nullptr, &r_bar);
     Check(IsNear(found, gradient, tolerance * std::sqrt(n)), "noise is not divided");
+    r_bar(count - 1, 0, k - 1) += 1;
+    Batch<E> mixed = pullback(nullptr, &r_bar);
+    Check(std::equal(mixed.entries.begin(), mixed.entries.end() - m * n, found.entries.begin()),
+          "a true term leaves the other matrices alone");
   }
 }
 

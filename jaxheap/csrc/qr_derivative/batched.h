@@ -19,12 +19,12 @@ class BatchedRSolver {
         numbers_(arena.Take<V>(3 * k_)),
         rank_test_(arena, k_) {}
 
-  // Loads R, and returns the lanes that lack full rank. Q̄ may be null. The others are k × k
-  // scratch.
-  JAXHEAP_NOINLINE Mask<V> Load(const E* r, Group group, View<Packet> q, View<Packet> q_bar,
-                                bool forward, const Matrix<Packet>& first,
-                                const Matrix<Packet>& second) {
-    LoadGroup(r, group, r_);
+  void Load(const E* r, Group group) const { LoadGroup(r, group, r_); }
+
+  // Negates R for the solves, and returns the lanes that lack full rank. Q̄ may be null. The others
+  // are k × k scratch.
+  JAXHEAP_NOINLINE Mask<V> Prepare(View<Packet> q, View<Packet> q_bar, bool forward,
+                                   const Matrix<Packet>& first, const Matrix<Packet>& second) {
     const Mask<V> deficient = rank_test_.Run(r_, m_, first, second);
     Mask<V>* const skip = rank_test_.negligible();
     if (Any(deficient))
@@ -39,6 +39,8 @@ class BatchedRSolver {
     return deficient;
   }
 
+  // R once it is loaded, and −R once it is prepared.
+  View<Packet> loaded() const { return r_; }
   View<Packet> negated() const { return r_; }
 
   // Y ← Y·R⁻ᵀ

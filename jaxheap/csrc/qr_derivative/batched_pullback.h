@@ -44,25 +44,14 @@ class BatchedQrPullback {
     // Q̄ starts out where Ā will be.
     if (p_.q_bar) LoadGroup(p_.q_bar, group, a_bar_.Packets(0, k));
     const View<Packet> q_bar(p_.q_bar ? a_bar.data : nullptr, a_bar.down, 1);
-    const Mask<V> deficient = r_solver_.Load(p_.r, group, q, q_bar, /*forward=*/false, m_, b_);
-    p_.r_bar ? LoadGroup(p_.r_bar, group, r_bar_) : r_bar_.Clear();
-
-    for (int64_t i = 0; p_.q_bar && i < m; i += kRowsInCache) {
-      GemmInLanes<Packet>(m_, i > 0, q.From(i, 0).Transposed(), a_bar.From(i, 0), k, k,
-                          Min(kRowsInCache, m - i));
-    }
-    if (tall) std::memcpy(b_.data, m_.data, k * m_.stride * sizeof(Packet));
-    if (p_.r_bar) SubtractRBar(deficient);
-    for (int64_t i = 0; i < k; ++i) {
-      for (int64_t j = 0; j < i; ++j) FoldIntoLower(m_[i][j], m_[j][i]);
-      m_[i][i] = ImaginaryPart(m_[i][i]);
-    }
-    for (int64_t i = 0; tall && i < k; ++i) {
-      for (int64_t j = 0; j < k; ++j) m_[i][j] = Minus(m_[i][j], b_[i][j]);
-    }
-    r_solver_.TrsmTransposed(m_, k, /*y_is_lower=*/!tall);
-    for (int64_t i = 0; i < k; ++i) {
-      for (int64_t j = 0; j < (tall ? k : i + 1); ++j) r_bar_[i][j] = Plus(r_bar_[i][j], m_[i][j]);
+    r_solver_.Load(p_.r, group);
+    Mask<V> noise = {};
+    if (!p_.q_bar) LoadRBar(group), noise = LeavesOnlyNoise(r_solver_.loaded());
+    // A loss of RᴴR alone divides by nothing, whatever the rank.
+    if (Any(~noise)) {
+      const Mask<V> deficient = r_solver_.Prepare(q, q_bar, /*forward=*/false, m_, b_);
+      if (p_.q_bar) LoadRBar(group);  // while the divisions are under way
+      AddQuotient(deficient, noise);
     }
 
     for (int64_t i = 0; i < m; i += kRowsInCache) {
@@ -76,28 +65,62 @@ class BatchedQrPullback {
   }
 
  private:
-  // Takes m_ from B to M, or to zero where N is noise.
-  JAXHEAP_INLINE void SubtractRBar(Mask<V> deficient) const {
-    const bool has_b = p_.q_bar != nullptr;
-    const View<Packet> minus_r = r_solver_.negated(), b(has_b ? m_.data : nullptr, m_.stride, 1);
-    auto subtract = [&] {
-      GemmInLanes<Packet>(m_, has_b, r_bar_, minus_r.Transposed(), k_, k_, p_.n, /*lower=*/true);
-    };
-    const HermitianTest<Packet> test(minus_r, View<Packet>(r_bar_), b, k_, p_.n, numbers_);
-    Mask<V> noise = test.MayHold(1);
-    if (Any(noise)) {
-      const size_t bytes = has_b ? k_ * m_.stride * sizeof(Packet) : 0;
-      std::memcpy(b_.data, m_.data, bytes);
-      subtract();
-      noise = test.Holds(View<Packet>(m_), noise);
-      if (!Any(~noise)) return m_.Clear();
-      std::memcpy(m_.data, b_.data, bytes);
+  JAXHEAP_INLINE void LoadRBar(Group group) const {
+    p_.r_bar ? LoadGroup(p_.r_bar, group, r_bar_) : r_bar_.Clear();
+  }
+
+  // Takes r_bar_ to the factor of conj(Q). `noise` is known already if there is no Q̄.
+  JAXHEAP_INLINE void AddQuotient(Mask<V> deficient, Mask<V> noise) const {
+    const int64_t m = p_.m, k = k_;
+    const bool tall = p_.q_bar && m > k;
+    for (int64_t i = 0; p_.q_bar && i < m; i += kRowsInCache) {
+      GemmInLanes<Packet>(m_, i > 0, View<Packet>(q_).From(i, 0).Transposed(),
+                          View<Packet>(a_bar_).From(i, 0), k, k, Min(kRowsInCache, m - i));
     }
+    if (tall) std::memcpy(b_.data, m_.data, k * m_.stride * sizeof(Packet));
+    if (p_.r_bar) SubtractRBar(deficient, noise);
+    for (int64_t i = 0; i < k; ++i) {
+      for (int64_t j = 0; j < i; ++j) FoldIntoLower(m_[i][j], m_[j][i]);
+      m_[i][i] = ImaginaryPart(m_[i][i]);
+    }
+    for (int64_t i = 0; tall && i < k; ++i) {
+      for (int64_t j = 0; j < k; ++j) m_[i][j] = Minus(m_[i][j], b_[i][j]);
+    }
+    r_solver_.TrsmTransposed(m_, k, /*y_is_lower=*/!tall);
+    for (int64_t i = 0; i < k; ++i) {
+      for (int64_t j = 0; j < (tall ? k : i + 1); ++j) r_bar_[i][j] = Plus(r_bar_[i][j], m_[i][j]);
+    }
+  }
+
+  // Adds R̄ times the transpose of ±R to m_, which holds B if there is a Q̄.
+  JAXHEAP_INLINE void AddProduct(View<Packet> r) const {
+    GemmInLanes<Packet>(m_, p_.q_bar != nullptr, r_bar_, r.Transposed(), k_, k_, p_.n,
+                        /*lower=*/true);
+  }
+
+  // The lanes in which the whole R̄ leaves only noise in N, from −R, or from R if there is no B.
+  JAXHEAP_INLINE Mask<V> LeavesOnlyNoise(View<Packet> r) const {
+    const View<Packet> b(p_.q_bar ? m_.data : nullptr, m_.stride, 1);
+    const HermitianTest<Packet> test(r, View<Packet>(r_bar_), b, k_, p_.n, numbers_);
+    const Mask<V> possible = test.MayHold(1);
+    if (!Any(possible)) return possible;
+    const size_t bytes = p_.q_bar ? k_ * m_.stride * sizeof(Packet) : 0;
+    std::memcpy(b_.data, m_.data, bytes);
+    AddProduct(r);
+    const Mask<V> noise = test.Holds(View<Packet>(m_), possible);
+    if (Any(~noise)) std::memcpy(m_.data, b_.data, bytes);
+    return noise;
+  }
+
+  // Takes m_ from B to M, or to zero where N is noise.
+  JAXHEAP_INLINE void SubtractRBar(Mask<V> deficient, Mask<V> noise) const {
+    if (p_.q_bar) noise = LeavesOnlyNoise(r_solver_.negated());
+    if (!Any(~noise)) return m_.Clear();
     const Mask<V> whole = deficient | noise;
     for (int64_t i = 1; i < k_; ++i) {
       for (int64_t j = 0; j < i; ++j) r_bar_[i][j] = Select(whole, r_bar_[i][j], Packet());
     }
-    subtract();
+    AddProduct(r_solver_.negated());
     if (Any(noise)) m_.Update([&](Packet x) JAXHEAP_LAMBDA { return Select(noise, Packet(), x); });
   }
 

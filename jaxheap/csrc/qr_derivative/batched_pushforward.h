@@ -31,8 +31,8 @@ class BatchedQrPushforward {
     const bool tall = m > k;
     const View<Packet> q = q_, da = da_, dr = dr_;
     LoadGroup(p_.q, group, q_);
-    const auto deficient =
-        r_solver_.Load(p_.r, group, q, {nullptr, 0, 0}, /*forward=*/true, x_, omega_);
+    r_solver_.Load(p_.r, group);
+    const auto deficient = r_solver_.Prepare(q, {nullptr, 0, 0}, /*forward=*/true, x_, omega_);
     LoadGroup(p_.da, group, da_);
     for (int64_t i = 0; i < m; i += kRowsInCache) {
       const int64_t rows = Min(kRowsInCache, m - i);

@@ -2,7 +2,7 @@
 // the batched layout, and otherwise an element.
 #pragma once
 
-#include "layout/matrix.h"
+#include "layout/packing.h"
 #include "rank/probes.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -16,7 +16,7 @@ constexpr T kRoundingBound = (sizeof(T) == 4 ? 32 : 1024) * std::numeric_limits<
 template <class N, class R = RealOf<N>>
 class HermitianTest {
  public:
-  // R is k × n, and may be negated. `scratch` has room for k + n numbers.
+  // All three lie by rows. R is k × n, and may be negated. `scratch` has room for k + n numbers.
   JAXHEAP_INLINE HermitianTest(View<const N> r, View<const N> r_bar, View<const N> b, int64_t k,
                                int64_t n, R* scratch)
       : r_(r), r_bar_(r_bar), b_(b), k_(k), n_(n), bounds_(scratch) {
@@ -25,16 +25,24 @@ class HermitianTest {
     ColumnMaxima(b, b.data ? k : 0, k, bounds_);
     for (int64_t i = 0; i < k; ++i) {
       R sum = bounds_[i];
-      for (int64_t j = i; j < n; ++j) sum = MulAdd(Magnitude(r(i, j)), largest[j], sum);
+      int64_t j = i;
+      if constexpr (kIsScalar<R>) {
+        Vector<R> sums = {};
+        for (; j + kLanes<R> <= n; j += kLanes<R>) {
+          sums = MulAdd(Magnitude(LoadPacket(&r(i, j))), LoadVector(largest + j), sums);
+        }
+        sum += SumOfLanes(sums);
+      }
+      for (; j < n; ++j) sum = MulAdd(Magnitude(r(i, j)), largest[j], sum);
       bounds_[i] = sum * kRoundingBound<ScalarOf<R>>;
     }
   }
 
-  // Tries the first column alone, which refutes most cotangents at its first entry. `sign` is that
-  // of R̄Rᵀ in M.
+  // Tries the two ends of N's first column, which refute most cotangents. `sign` is that of R̄Rᵀ in
+  // M.
   JAXHEAP_INLINE Mask<R> MayHold(int sign) const {
     Mask<R> holds = bounds_[0] < Splat<R>(std::numeric_limits<ScalarOf<R>>::infinity());
-    for (int64_t i = 1; i < k_ && Any(holds); ++i) {
+    for (int64_t i = 1; i < k_ && Any(holds); i = Max(i + 1, k_ - 1)) {
       N sum = N();
       for (int64_t j = 0; j < n_; ++j) {
         sum = Plus(sum, Minus(Mul(r_bar_(i, j), r_(0, j)), Conj(Mul(r_bar_(0, j), r_(i, j)))));
@@ -58,9 +66,19 @@ class HermitianTest {
 
  private:
   static JAXHEAP_INLINE void ColumnMaxima(View<const N> x, int64_t rows, int64_t columns, R* out) {
+    using Packet = PacketOf<N>;
+    constexpr int64_t kStep = sizeof(Packet) / sizeof(N);
+    const int64_t whole = columns / kStep * kStep;
     for (int64_t j = 0; j < columns; ++j) out[j] = R();
     for (int64_t i = 0; i < rows; ++i) {
-      for (int64_t j = 0; j < columns; ++j) out[j] = Max(out[j], Magnitude(x(i, j)));
+      for (int64_t j = 0; j < whole; j += kStep) {
+        if constexpr (kStep == 1) {
+          out[j] = Max(out[j], Magnitude(x(i, j)));
+        } else {
+          StoreVector(Max(LoadVector(out + j), Magnitude(LoadPacket(&x(i, j)))), out + j);
+        }
+      }
+      for (int64_t j = whole; j < columns; ++j) out[j] = Max(out[j], Magnitude(x(i, j)));
     }
   }
 
