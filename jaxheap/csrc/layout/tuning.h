@@ -32,6 +32,8 @@ constexpr int64_t kPrefetchedGroupBytes = 2 * kL1Bytes, kFarAhead = 2048, kNearA
 constexpr int64_t kTileStages = 144, kTileRows = 96;
 // So many rows of a group's Q stay in the first-level cache between two uses.
 constexpr int64_t kRowsInCache = 36;
+// A tile of one narrow matrix leaves a part of that cache to its steps and sums.
+constexpr int64_t kNarrowTileBytes = 3 * kL1Bytes / 4;
 // gemm keeps a panel of B of this depth in the first-level cache, and rows of A in the second.
 constexpr int64_t kGemmDepth = 192;
 template <class E>

@@ -6,7 +6,9 @@
 // pass takes the steps. Runs are short and tiles are added with compensation, so the sums keep
 // their digits at any height.
 //
-// A pivot's row is taken out of the tiles when its stage begins, and leaves zeros behind.
+// Only those sums go from one tile to the next, so a tile takes all its stages while it is in the
+// first-level cache. The first tile holds all the pivots. A pivot's row is taken out of it when its
+// stage begins, and leaves zeros behind.
 
 #include <algorithm>
 
@@ -17,43 +19,41 @@
 namespace jaxheap::JAXHEAP_ISA {
 namespace {
 
-// Lane i takes lane i − kDistance of the first vector, or a lane of the second if there is none.
-template <class T, int kDistance>
-struct Shift {
-  static constexpr int From(int lane) {
-    return 0 <= lane - kDistance && lane - kDistance < kLanes<T> ? lane - kDistance : kLanes<T>;
-  }
-};
+// Sums over the tiles so far, each as high + low.
+template <class E>
+struct RunningSums {
+  using T = RealOf<E>;
+  E *high, *low;
 
-template <int kLane>
-struct OneLane {
-  static constexpr int From(int) { return kLane; }
-};
+  JAXHEAP_INLINE RunningSums From(int64_t index) const { return {high + index, low + index}; }
 
-// A sum over the tiles so far, the same in all lanes.
-template <class Packet>
-struct RunningSum {
-  using V = RealOf<Packet>;
-  using T = ScalarOf<V>;
-  Packet high, low;
-
-  // Adds the lanes in order, or kUpwards in reverse, and returns the sum that each lane met.
-  template <bool kUpwards>
-  JAXHEAP_INLINE Packet Scan(Packet terms) {
-    constexpr int kDirection = kUpwards ? -1 : 1;
+  // Adds the lanes to a sum in order, or kUpwards in reverse. Returns the sum that each lane met.
+  template <bool kUpwards, class Packet>
+  JAXHEAP_INLINE Packet Scan(int64_t index, Packet terms) const {
+    auto* const own_low = reinterpret_cast<ElementOf<Packet>*>(low + index);
+    const Packet start = Broadcast<Packet>(*own_low);
+    Packet before = start;
     WhileConstant<__builtin_ctz(kLanes<T>)>([&](auto round) JAXHEAP_LAMBDA {
-      terms = Plus(terms, Shuffled<Shift<T, kDirection * (1 << round())>>(terms));
+      using Pattern = Neighbour<1 << round()>;
+      auto neighbour = [](auto x) JAXHEAP_LAMBDA { return Shuffle<Pattern>(x, x); };
+      const Packet other = PartByPart(neighbour, terms);
+      const auto other_is_above = neighbour(LaneNumbers<T>()) < LaneNumbers<T>();
+      before = Plus(before, Select(kUpwards ? ~other_is_above : other_is_above, other, Packet()));
+      terms = Plus(terms, other);
       return true;
     });
-    Packet before = Plus(high, Plus(low, Shuffled<Shift<T, kDirection>>(terms)));
-    low = Plus(low, Shuffled<OneLane<kUpwards ? 0 : kLanes<T> - 1>>(terms));
-    Carry(high, low);
-    return before;
+    *own_low = FirstLane(Plus(start, terms));
+    return Plus(Broadcast<Packet>(*reinterpret_cast<ElementOf<Packet>*>(high + index)), before);
   }
 
-  template <class Pattern>
-  static JAXHEAP_INLINE Packet Shuffled(Packet x) {
-    return PartByPart([](V part) JAXHEAP_LAMBDA { return Shuffle<Pattern>(part, V()); }, x);
+  // `count` is a multiple of the lanes.
+  void CarryAll(int64_t count) const {
+    T *const highs = reinterpret_cast<T*>(high), *const lows = reinterpret_cast<T*>(low);
+    for (int64_t i = 0; i < count * (1 + kIsComplex<E>); i += kLanes<T>) {
+      auto new_high = LoadVector(highs + i), new_low = LoadVector(lows + i);
+      Carry(new_high, new_low);
+      StoreVector(new_high, highs + i), StoreVector(new_low, lows + i);
+    }
   }
 };
 
@@ -67,165 +67,182 @@ class NarrowQr {
   NarrowQr(Arena& arena, const QrProblem<E>& problem)
       : p_(problem),
         n_(p_.n),
-        tiles_(CeilDiv(p_.m, kLanes<T> * kShortColumn)),
-        run_(CeilDiv(p_.m, kLanes<T> * tiles_)),
-        rows_(tiles_ * run_),
-        a_{arena.Take<Packet>(rows_ * n_), rows_, n_, n_},
-        weights_(arena.Take<V>(rows_)),
-        steps_(arena.Take<Step<Packet>>(p_.q ? n_ * rows_ : run_)),
-        sums_(arena.Take<RunningSum<Packet>>(n_)),
+        run_(RunFor(p_.m, n_)),
+        tiles_(CeilDiv(p_.m, kLanes<T> * run_)),
+        sum_count_(CeilDiv(n_ * n_, kLanes<T>) * kLanes<T>),
+        tile_{arena.Take<Packet>(run_ * n_), run_, n_, n_},
+        weights_(arena.Take<V>(2 * run_)),
         units_(arena.Take<V>(2 * n_)),
+        sums_{arena.Take<E>(sum_count_), arena.Take<E>(sum_count_)},
         ends_(arena.Take<Ends>(n_)),
-        r_(arena.Take<E>(n_ * n_)),
+        steps_(arena.Take<Step<Packet>>(p_.q ? tiles_ * n_ * run_ : run_)),
         last_tile_(arena.Take<E>(kLanes<T> * run_ * n_)) {}
 
   bool Run(int64_t index) {
-    Move</*kLoad=*/true>(p_.a + index * p_.m * n_);
-    Equilibrate();
-    std::fill_n(weights_, rows_, Splat<V>(1));
-    E deferred = One<E>();
-    for (int64_t k = 0; k < n_; ++k) {
-      if (!Eliminate(k, deferred)) return false;
+    ClearSums();
+    bool scaled = false;
+    for (int64_t t = 0; t < tiles_; ++t) {
+      Move(p_.a + index * p_.m * n_, t);
+      if (t == 0) scaled = FindUnits();
+      if (scaled) ScaleColumns(tile_, units_ + n_);
+      if (!Eliminate(t)) return false;
+      if (p_.generators) Move(p_.generators + index * p_.m * n_, t);
     }
-    std::copy_n(r_, n_ * n_, p_.r + index * n_ * n_);
-    if (p_.generators) Move</*kLoad=*/false>(p_.generators + index * p_.m * n_);
+    if (!Close(p_.r + index * n_ * n_)) return false;
     if (!p_.q) return true;
-    a_.Clear();
-    for (int64_t k = n_ - 1; k >= 0; --k) Form(k);
-    Move</*kLoad=*/false>(p_.q + index * p_.m * n_);
+    ClearSums();
+    for (int64_t k = 0; k < n_; ++k) SumsOf(k).high[k] = Conj(ends_[k].close);
+    for (int64_t t = tiles_ - 1; t >= 0; --t) {
+      Form(t);
+      Move(p_.q + index * p_.m * n_, t);
+    }
     return true;
   }
 
  private:
+  using Givens = FastGivens<Packet>;
   // The columns in a pass. The one that generates has fewer registers to spare.
   static constexpr int kMost = kPanelPackets<Packet>, kMostGenerating = kMost - 1;
 
   struct Ends {
-    E open, close;  // as in Stage
+    E pivot, open, close;  // as in Stage
   };
 
-  // Where a row of the matrix lies.
-  struct Place {
-    int64_t row, lane;
-  };
-  Place PlaceOf(int64_t row) const {
-    if (row < run_) return {row, 0};
-    const int64_t run = row / run_;
-    return {run / kLanes<T> * run_ + row % run_, run % kLanes<T>};
+  // The rows of a lane in a tile: an even number, which leaves little of the last tile empty.
+  static int64_t RunFor(int64_t m, int64_t n) {
+    const int64_t fitting = kNarrowTileBytes / (2 * n * int64_t{sizeof(Packet)});
+    const int64_t most = std::clamp<int64_t>(fitting, kShortColumn / 4, kShortColumn / 2);
+    const int64_t pairs = CeilDiv(m, 2 * kLanes<T>);
+    return 2 * Max(CeilDiv(pairs, CeilDiv(pairs, most)), CeilDiv(n, 2 * kLanes<T>));
   }
 
-  // Tiles that reach beyond the matrix are padded with zeros.
-  template <bool kLoad, class Entry>
-  void Move(Entry* matrix) const {
-    const int64_t size = kLanes<T> * run_ * n_;
-    for (int64_t tile = 0; tile < tiles_; ++tile) {
-      const int64_t count = std::clamp<int64_t>(p_.m * n_ - tile * size, 0, size);
-      Entry* const own = matrix + Min(tile * size, p_.m * n_);
-      const Matrix<Packet> packets = a_.Rows(tile * run_, run_);
-      if constexpr (kLoad) {
-        if (count < size) std::fill_n(std::copy_n(own, count, last_tile_), size - count, E());
-        LoadGroup(count < size ? last_tile_ : own, {0, kLanes<T>}, packets);
-      } else {
-        StoreGroup(packets, {0, kLanes<T>}, count < size ? last_tile_ : own);
-        if (count < size) std::copy_n(last_tile_, count, own);
-      }
+  // Those of stage k: E² at index k, and S of each later column at its own.
+  JAXHEAP_INLINE RunningSums<E> SumsOf(int64_t k) const { return sums_.From(k * n_); }
+  void ClearSums() const {
+    for (E* part : {sums_.high, sums_.low}) std::memset(part, 0, sum_count_ * sizeof(E));
+  }
+
+  JAXHEAP_INLINE Step<Packet>* StepsOf(int64_t t, int64_t k) const {
+    return p_.q ? steps_ + (t * n_ + k) * run_ : steps_;
+  }
+
+  // Loads tile t, padded with zeros, or stores it if the matrix is not const.
+  template <class Entry>
+  void Move(Entry* matrix, int64_t t) const {
+    const int64_t size = kLanes<T> * run_ * n_, count = Min(p_.m * n_ - t * size, size);
+    Entry* const own = matrix + t * size;
+    if constexpr (std::is_const_v<Entry>) {
+      if (count < size) std::fill_n(std::copy_n(own, count, last_tile_), size - count, E());
+      LoadGroup(count < size ? last_tile_ : own, {0, kLanes<T>}, tile_);
+    } else {
+      StoreGroup(tile_, {0, kLanes<T>}, count < size ? last_tile_ : own);
+      if (count < size) std::copy_n(last_tile_, count, own);
     }
   }
 
-  // As EquilibrateColumns, with one scale for all the lanes of a column.
-  void Equilibrate() const {
-    V* const inverses = units_ + n_;
+  // As FindScales, with one scale for all the lanes of a column. Close checks that those of the
+  // first tile have served for the rest.
+  bool FindUnits() const {
     for (int64_t c = 0; c < n_; c += kWidestPanel) {
       WithConstant<kWidestPanel>(n_ - c, [&](auto width) JAXHEAP_LAMBDA {
-        FindLargest<width()>(a_.Packets(c, width()), units_ + c);
+        FindLargest<width()>(tile_.Packets(c, width()), units_ + c);
       });
     }
     auto larger = [](V x, V y) JAXHEAP_LAMBDA { return Max(x, y); };
     for (int64_t c = 0; c < n_; ++c) units_[c] = Splat<V>(FoldLanes(units_[c], larger));
-    if (FindScales(Matrix<V>{units_, 1, n_, n_}, ScaleTo::kHeadroomIfNeeded, units_, inverses)) {
-      ScaleColumns(a_, inverses);
-    }
+    return FindScales(Matrix<V>{units_, 1, n_, n_}, ScaleTo::kHeadroomIfNeeded, units_,
+                      units_ + n_);
   }
 
-  Step<Packet>* StepsOf(int64_t k, int64_t top) const {
-    return p_.q ? steps_ + k * rows_ + top : steps_;
-  }
-
-  // Stage k, which leaves row k of R, and its generator if that is wanted. False if it is unsafe.
-  bool Eliminate(int64_t k, E& deferred) {
-    const auto [row, lane] = PlaceOf(k);
-    E pivot = GetEntry<E>(a_[row] + k, lane);
-    const T weight = weights_[row][lane];
-    const FastGivens<E> start(pivot, weight);
-    if (start.Unsafe()) return false;
-    for (int64_t c = k; c < n_; ++c) {
-      E sum = Mul(start.open(), GetEntry<E>(a_[row] + c, lane));
-      sums_[c] = {Broadcast<Packet>(sum), Packet()};
-      a_[row][c] = Select(LaneNumbers<T>() == static_cast<T>(lane), Packet(), a_[row][c]);
-    }
-    norm2_ = {Splat<V>(weight * Abs2(pivot)), V()};
-    lightest_ = Splat<V>(1);
-    const int64_t count = n_ - k - 1, first = count / CeilDiv(count + 1, kMost);
-    for (int64_t top = 0; top < rows_; top += run_) {
+  // Takes tile t through all the stages, and leaves their generators in it if those are wanted.
+  // False if one is unsafe.
+  bool Eliminate(int64_t t) {
+    std::fill_n(weights_, run_, Splat<V>(1));
+    for (int64_t k = 0; k < n_; ++k) {
+      if (t == 0 && !Open(k)) return false;
+      const int64_t count = n_ - k - 1, first = count / CeilDiv(count + 1, kMost);
       WithConstant<kMostGenerating + 1>(
-          first + 1, [&](auto width) JAXHEAP_LAMBDA { Generate<width() - 1>(k, top); });
-      Apply</*kAdjoint=*/false>(k, top, k + 1 + first);
+          first + 1, [&](auto width) JAXHEAP_LAMBDA { Generate<width() - 1>(k, StepsOf(t, k)); });
+      Apply</*kAdjoint=*/false>(t, k, k + 1 + first);
+      if (t == 0 && p_.generators) SetEntry(tile_[k % run_] + k, k / run_, ends_[k].pivot);
     }
-    if (Any(FastGivens<Packet>::TinyWeight(lightest_))) return false;
-
-    const T norm2 = norm2_.high[0];
-    E phase = KindPhase(p_.kinds ? p_.kinds[k] : 'M', pivot, deferred);
-    ends_[k] = {start.open(), Times(phase, InverseRoot(norm2))};
-    std::fill_n(r_ + k * n_, k, E());
-    r_[k * n_ + k] = Times(phase, Sqrt(norm2) * units_[k][0]);
-    for (int64_t c = k + 1; c < n_; ++c) {
-      r_[k * n_ + c] = Times(Mul(ends_[k].close, GetEntry<E>(&sums_[c].high, 0)), units_[c][0]);
-    }
-    if (p_.generators) SetEntry(a_[row] + k, lane, Times(pivot, Sqrt(weight)));
-    return true;
+    sums_.CarryAll(sum_count_);
+    V lightest = weights_[0];  // Weights only fall. One that became NaN has spoilt a sum.
+    for (int64_t i = 1; i < run_; ++i) lightest = Min(lightest, weights_[i]);
+    return !Any(Givens::TinyWeight(lightest));
   }
 
-  // Generates the steps of stage k in a tile, and applies them to the next kWidth columns.
+  // Starts the sums of stage k from its pivot's row. False if the pivot is tiny.
+  bool Open(int64_t k) {
+    const uint32_t i = uint32_t(k) % uint32_t(run_), lane = uint32_t(k) / uint32_t(run_);
+    const E pivot = GetEntry<E>(tile_[i] + k, lane);
+    const T weight = weights_[i][lane];
+    const FastGivens<E> start(pivot, weight);
+    ends_[k] = {Times(pivot, Sqrt(weight)), start.open(), E()};
+    for (int64_t c = k; c < n_; ++c) {
+      SumsOf(k).high[c] = Mul(start.open(), GetEntry<E>(tile_[i] + c, lane));
+      tile_[i][c] = Select(LaneNumbers<T>() == static_cast<T>(lane), Packet(), tile_[i][c]);
+    }
+    SumsOf(k).high[k] = FromReal<E>(Re(SumsOf(k).high[k]));
+    return !start.Unsafe();
+  }
+
+  // Turns the sums into R. False if one is so large that the steps may have left the range.
+  bool Close(E* r) {
+    const T limit = PowerOfTwo<T, 3 * kHeadroom<T>>();
+    bool safe = true;
+    E deferred = One<E>();
+    for (int64_t k = 0; k < n_; ++k, r += n_) {
+      const E* const sums = SumsOf(k).high;
+      const E phase = KindPhase(p_.kinds ? p_.kinds[k] : 'M', ends_[k].pivot, deferred);
+      ends_[k].close = Times(phase, InverseRoot(Re(sums[k])));
+      for (int64_t c = 0; c < n_; ++c) {
+        r[c] = c < k ? E() : Times(Mul(ends_[k].close, sums[c]), units_[c][0]);
+        safe &= Abs(Re(sums[c])) + Magnitude(sums[c]) < limit;
+      }
+      r[k] = Times(phase, Sqrt(Re(sums[k])) * units_[k][0]);
+    }
+    return safe;
+  }
+
+  // Generates the steps of stage k in the tile, and applies them to the next kWidth columns.
   template <int kWidth>
-  JAXHEAP_NOINLINE void Generate(int64_t k, int64_t top) {
-    using Givens = FastGivens<Packet>;
-    Packet* const first = a_[top] + k;
-    V* const weights = weights_ + top;
-    Step<Packet>* const steps = StepsOf(k, top);
+  JAXHEAP_NOINLINE void Generate(int64_t k, Step<Packet>* steps) {
     const int64_t run = run_, stride = n_;
+    const RunningSums<E> totals = SumsOf(k).From(k);
+    V *const weights = weights_, *const shares = weights + run, norm2 = V();
     const bool keeps = p_.generators;
-    V norm2 = V(), lightest = lightest_;
-    Packet sums[kWidth + 1] = {}, *row = first;
+    Packet sums[kWidth + 1] = {}, *row = tile_.data + k;
     for (int64_t i = 0; i < run; ++i, row += stride) {
-      Packet gather = Times(Conj(row[0]), weights[i]);
-      norm2 += weights[i] * Abs2(row[0]);
+      const Packet gather = steps[i].gather = Times(Conj(row[0]), weights[i]);
+      norm2 += shares[i] = Re(Mul(gather, row[0]));
       JAXHEAP_UNROLL
       for (int c = 1; c <= kWidth; ++c) sums[c] = MulAdd(gather, row[c], sums[c]);
     }
-    norm2 = norm2_.template Scan<false>(norm2);
+    norm2 = totals.template Scan<false>(0, norm2);
     JAXHEAP_UNROLL
-    for (int c = 1; c <= kWidth; ++c) sums[c] = sums_[k + c].template Scan<false>(sums[c]);
+    for (int c = 1; c <= kWidth; ++c) sums[c] = totals.template Scan<false>(c, sums[c]);
     V inverse = 1 / norm2;
-    row = first;
+    row = tile_.data + k;
     for (int64_t i = 0; i < run; ++i, row += stride) {
-      const V weight = weights[i], before = norm2, share = weight * Abs2(row[0]);
-      Step<Packet> step = steps[i] = Givens::StepFor(row[0], weight, inverse);
+      const V weight = weights[i], share = shares[i], before = norm2;
+      const Step<Packet> step{steps[i].gather, steps[i].spread = Times(row[0], inverse)};
       inverse = 1 / (norm2 += share);
-      lightest = Min(lightest, weights[i] = Givens::Lighter(weight, share, before, inverse));
+      weights[i] = Givens::Lighter(weight, share, before, inverse);
       if (keeps) row[0] = Times(row[0], Sqrt(weight));
       JAXHEAP_UNROLL
       for (int c = 1; c <= kWidth; ++c) step.Apply(sums[c], sums[c], row[c]);
     }
-    lightest_ = lightest;
   }
 
-  // Stage k or its adjoint in a tile, from a column on.
+  // Stage k or its adjoint in tile t, from a column on.
   template <bool kAdjoint>
-  JAXHEAP_INLINE void Apply(int64_t k, int64_t top, int64_t column) const {
+  JAXHEAP_INLINE void Apply(int64_t t, int64_t k, int64_t column) const {
     for (int64_t pieces = CeilDiv(n_ - column, kMost); pieces > 0; --pieces) {
       const int64_t width = pieces == 1 ? n_ - column : (n_ - column) / pieces;
       WithConstant<kMost>(width, [&](auto width) JAXHEAP_LAMBDA {
-        ApplyToColumns<kAdjoint, width()>(StepsOf(k, top), a_[top] + column, sums_ + column);
+        ApplyToColumns<kAdjoint, width()>(StepsOf(t, k), tile_.data + column,
+                                          SumsOf(k).From(column));
       });
       column += width;
     }
@@ -233,19 +250,24 @@ class NarrowQr {
 
   template <bool kAdjoint, int kWidth>
   JAXHEAP_NOINLINE void ApplyToColumns(const Step<Packet>* steps, Packet* first,
-                                       RunningSum<Packet>* totals) const {
+                                       RunningSums<E> totals) const {
     const int64_t run = run_, stride = n_;
-    Packet sums[kWidth] = {};
-    for (int64_t done = 0; done < run; ++done) {
-      const int64_t i = kAdjoint ? run - 1 - done : done;
-      Packet factor = kAdjoint ? steps[i].spread : steps[i].gather;
+    Packet halves[2][kWidth] = {}, sums[kWidth];  // Two sums for a column hide their latency.
+    for (int64_t pair = 0; pair < run; pair += 2) {
       JAXHEAP_UNROLL
-      for (int c = 0; c < kWidth; ++c) {
-        sums[c] = MulAdd<kAdjoint, kAdjoint>(factor, first[i * stride + c], sums[c]);
+      for (int h = 0; h < 2; ++h) {
+        const Packet factor = kAdjoint ? steps[pair + h].spread : steps[pair + h].gather;
+        const Packet* const row = first + (pair + h) * stride;
+        JAXHEAP_UNROLL
+        for (int c = 0; c < kWidth; ++c) {
+          halves[h][c] = MulAdd<kAdjoint, kAdjoint>(factor, row[c], halves[h][c]);
+        }
       }
     }
     JAXHEAP_UNROLL
-    for (int c = 0; c < kWidth; ++c) sums[c] = totals[c].template Scan<kAdjoint>(sums[c]);
+    for (int c = 0; c < kWidth; ++c) {
+      sums[c] = totals.template Scan<kAdjoint>(c, Plus(halves[0][c], halves[1][c]));
+    }
     for (int64_t done = 0; done < run; ++done) {
       const int64_t i = kAdjoint ? run - 1 - done : done;
       Step<Packet> step = steps[i];
@@ -256,38 +278,36 @@ class NarrowQr {
     }
   }
 
-  // The adjoint of stage k on Q. Before it, row k is that of the identity, and column k is zero.
-  void Form(int64_t k) const {
-    for (int64_t c = k; c < n_; ++c) sums_[c] = {Packet(), Packet()};
-    sums_[k].high = Broadcast<Packet>(Conj(ends_[k].close));
-    for (int64_t top = rows_ - run_; top >= 0; top -= run_) {
-      Spread(StepsOf(k, top), a_[top] + k, sums_[k].high);
-      Apply</*kAdjoint=*/true>(k, top, k + 1);
-    }
-    const auto [row, lane] = PlaceOf(k);
-    for (int64_t c = k; c < n_; ++c) {
-      a_[row][c] = Select(LaneNumbers<T>() == static_cast<T>(lane),
-                          Mul(Broadcast<Packet>(Conj(ends_[k].open)), sums_[c].high), a_[row][c]);
-    }
-  }
-
-  // The adjoint on a column of zeros, which leaves its sum as it is.
-  JAXHEAP_INLINE void Spread(const Step<Packet>* steps, Packet* first, Packet sum) const {
+  // Fills the tile with its rows of Q. Before the adjoint of stage k, column k is zero there.
+  void Form(int64_t t) const {
     const int64_t run = run_, stride = n_;
-    for (int64_t i = 0; i < run; ++i) first[i * stride] = Mul(Conj(steps[i].gather), sum);
+    for (int64_t k = n_ - 1; k >= 0; --k) {
+      const Step<Packet>* const steps = StepsOf(t, k);
+      const RunningSums<E> sums = SumsOf(k);
+      const Packet sum = Broadcast<Packet>(sums.high[k]);
+      Packet* const column = tile_.data + k;
+      for (int64_t i = 0; i < run; ++i) column[i * stride] = Mul(Conj(steps[i].gather), sum);
+      Apply</*kAdjoint=*/true>(t, k, k + 1);
+      if (t > 0) continue;
+      const uint32_t i = uint32_t(k) % uint32_t(run_), lane = uint32_t(k) / uint32_t(run_);
+      for (int64_t c = k; c < n_; ++c) {
+        const E entry = Mul(Conj(ends_[k].open), Plus(sums.high[c], sums.low[c]));
+        tile_[i][c] =
+            Select(LaneNumbers<T>() == static_cast<T>(lane), Broadcast<Packet>(entry), tile_[i][c]);
+      }
+    }
+    sums_.CarryAll(sum_count_);
   }
 
   const QrProblem<E>& p_;
-  const int64_t n_, tiles_, run_, rows_;  // A lane has `run_` rows in a tile, and `rows_` in all.
-  const Matrix<Packet> a_;
-  V* const weights_;
-  Step<Packet>* const steps_;  // of all stages for Q, or else of one stage in one tile
-  RunningSum<Packet>* const sums_;
-  V* const units_;  // of the columns, and then their inverses
+  const int64_t n_, run_, tiles_, sum_count_;
+  const Matrix<Packet> tile_;
+  V* const weights_;  // of the tile's rows, and then their shares of E²
+  V* const units_;    // of the columns, and then their inverses
+  const RunningSums<E> sums_;
   Ends* const ends_;
-  E *const r_, *const last_tile_;
-  RunningSum<V> norm2_;
-  V lightest_;
+  Step<Packet>* const steps_;  // of all stages for Q, or else of one stage in one tile
+  E* const last_tile_;
 };
 
 }  // namespace

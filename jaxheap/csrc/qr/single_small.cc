@@ -98,10 +98,6 @@ class SmallQr {
            !stages_.MayBeCompensated(k);
   }
 
-  static JAXHEAP_INLINE E FirstLane(Packet x) {
-    return PartByPart([](V part) JAXHEAP_LAMBDA { return part[0]; }, x);
-  }
-
   // Stage k on kWidth packets, of which the first holds its generator. True if it was unsafe.
   // All lanes compute each step: that takes no longer than one would, and spares broadcasting it.
   template <int kWidth>

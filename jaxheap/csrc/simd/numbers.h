@@ -103,6 +103,11 @@ JAXHEAP_INLINE auto SumOfLanes(Packet packet) {
   return PartByPart([&](auto part) JAXHEAP_LAMBDA { return FoldLanes(part, add); }, packet);
 }
 
+template <class Packet>
+JAXHEAP_INLINE ElementOf<Packet> FirstLane(Packet packet) {
+  return PartByPart([](auto part) JAXHEAP_LAMBDA { return part[0]; }, packet);
+}
+
 template <class N>
 JAXHEAP_INLINE N Negative(N x) {
   return PartByPart([](auto part) JAXHEAP_LAMBDA { return -part; }, x);
