@@ -15,6 +15,7 @@ from ._heap.rotations import KINDS
 from ._ops.advice import advised
 from ._ops.methods import resolve_method
 from ._ops.qr import factor
+from ._ops.qr.lq import lq_or_rq
 from ._ops.qr.pivoted_qr import pivoted_qr
 from ._ops.qr.plan import Plan
 
@@ -309,13 +310,11 @@ def ql(
 
 @jax.jit(static_argnums=(1, 2), inline=True)
 def _of_rows(a: Array, mode: str, triangle: str) -> Any:
-    """The factors of aᵀ, transposed. They commute with conjugation, so none is needed."""
-    a, other = checks.as_matrix("a", a), "r" if triangle == "l" else "l"
-    options = "positive", "weak", "auto", "reverse", False
+    a, plain_mode = checks.as_matrix("a", a), "r" if mode == triangle else mode
+    factors = lq_or_rq(a, plain_mode, triangle == "r")
     if mode == triangle:
-        return _decompose(a.mT, other, other, *options).mT
-    q, t = _decompose(a.mT, other, mode, *options)
-    return (LQResult if triangle == "l" else RQResult)(t.mT, q.mT)
+        return factors[0]
+    return (LQResult if triangle == "l" else RQResult)(*factors[::-1])
 
 
 def _run_on_rows(a: Any, mode: str, triangle: str) -> Any:

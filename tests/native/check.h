@@ -130,7 +130,7 @@ template <class E>
 constexpr double kEpsilon = std::numeric_limits<decltype(std::abs(E()))>::epsilon();
 
 // Whether one matrix of this shape may round otherwise than a batch: see qr/single_narrow.cc.
-inline bool MayBeNarrow(int64_t m, int64_t n) { return m >= 24 && m >= 6 * n && n <= 20; }
+inline bool MayBeNarrow(int64_t m, int64_t n) { return m >= 24 && m >= 6 * n && n <= 28; }
 
 template <class E>
 void Describe(const char* what, std::initializer_list<int64_t> sizes) {

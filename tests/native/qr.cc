@@ -61,6 +61,34 @@ void CheckShape(int64_t count, int64_t m, int64_t n, bool zero_pivots) {
       threads.pool);
   Check(only_r == r, "R is the same without Q");
 
+  for (const bool reversed : {false, true}) {
+    auto transposed = [&](const Batch<E>& x) {
+      Batch<E> result{count, x.columns, x.rows};
+      const int64_t size = x.rows * x.columns;
+      for (int64_t i = 0; i < count * size; ++i) {
+        const int64_t at = i % x.columns * x.rows + i % size / x.columns;
+        result.entries[i / size * size + (reversed ? size - 1 - at : at)] = x.entries[i];
+      }
+      return result;
+    };
+    Batch<E> at = transposed(a), qt{count, k, m}, rt{count, n, k};
+    Run(QrProblem<Native<E>>{.batch = count,
+                             .m = m,
+                             .n = n,
+                             .r_rows = k,
+                             .a = at.data(),
+                             .r = rt.data(),
+                             .q = qt.data(),
+                             .a_strides = Strides::Transposed(m, n, reversed),
+                             .r_strides = Strides::Transposed(k, n, reversed),
+                             .q_strides = Strides::Transposed(m, k, reversed)},
+        threads.pool);
+    Check(rt == transposed(r), "R is the same in transposed buffers");
+    Check(std::equal(qt.entries.begin(), qt.entries.end(), transposed(q).entries.begin(),
+                     [&](E x, E y) { return std::abs(x - y) <= 8 * kEpsilon<E>; }),
+          "so is Q");
+  }
+
   std::string kinds;
   for (int64_t j = 0; j < k; ++j) kinds += "TGM"[j % 3];
   auto mixed = qr(count, m < 300 ? m : k, kinds.data(), threads.pool);
@@ -228,7 +256,7 @@ template <class E>
 void CheckShapes() {
   std::vector<std::array<int64_t, 3>> shapes = {
       {3, 23, 23}, {17, 33, 18},  {9, 101, 16},  {1, 130, 101}, {2, 50, 210}, {1, 2200, 5},
-      {700, 4, 3}, {16, 270, 30}, {67, 1031, 2}, {1, 61, 7},    {2, 513, 14}};
+      {700, 4, 3}, {16, 270, 30}, {67, 1031, 2}, {1, 61, 7},    {2, 513, 14}, {1, 2301, 32}};
   if (std::is_same_v<E, float>) shapes.push_back({1, 259, 259});
   for (const int64_t m : {1, 2, 3, 5, 8, 9, 14}) {
     for (const int64_t n : {1, 2, 4, 6, 7, 8, 13}) shapes.push_back({1 + (7 * m + n) % 19, m, n});

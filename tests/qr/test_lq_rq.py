@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import re
 
 import jax
 import numpy as np
@@ -20,6 +21,7 @@ from support import (
     double,
     eps,
     gaussian,
+    needs_native,
     purely,
 )
 from support.conditioning import assert_below, column_lengths, scaled_condition
@@ -71,6 +73,30 @@ def test_the_families(name, mode, dtype, shape, pure):
         *((x[..., -k:] - expected_r) / lengths for x in (r, alone)),
     ):
         assert_below(names[clear], np.abs(error).max((1, 2))[clear], limits[clear])
+
+
+# A group, and one matrix that is small, narrow, in panels, or in blocks of columns.
+LAYOUTS = (19, 3, 5), (1, 9), (9, 1), (13, 14), (7, 333), (70, 45), (5, 9001), (32, 2301)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"), cases([("rq", C64)], itertools.product(["lq", "rq"], DTYPES))
+)
+def test_each_layout_of_the_kernel(name, dtype):
+    arrays = [gaussian(shape, dtype) for shape in LAYOUTS]
+    found = jax.jit(lambda arrays: [as_rq(name, a, "reduced") for a in arrays])(arrays)
+    for a, factors in zip(arrays, found, strict=True):
+        expected = scipy_rq(a.reshape(-1, *a.shape[-2:]))
+        for x, y in zip(factors, expected, strict=True):
+            assert_close(x, y.reshape(x.shape), 200 * eps(dtype))
+
+
+@needs_native
+@pytest.mark.parametrize("function", [jh.lq, jh.rq])
+def test_the_kernel_needs_no_other_operation(function):
+    program = jax.jit(function).lower(gaussian((7, 3, 5))).compile().as_text()
+    assert "jaxheap_lq" in program
+    assert not re.search(r" (transpose|reverse|copy|fusion)\(", program)
 
 
 @pytest.mark.parametrize(

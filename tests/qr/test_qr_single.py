@@ -24,7 +24,7 @@ from support.families import family_batch
 import jaxheap as jh
 
 # One tile, several with a ragged last one, and pivots beyond the first lane's rows.
-NARROW = ((24, 1), (61, 7), (129, 14), (777, 10), (1500, 3))
+NARROW = ((24, 1), (61, 7), (129, 14), (777, 10), (1500, 3), (400, 27))
 SMALL = ((6, 6), (40, 33), (9, 70))
 
 
@@ -56,6 +56,31 @@ def test_positive_factors(dtype, shape):
 def test_hard_matrices(dtype, shape):
     names, a = hard_matrices(*shape, dtype)
     assert_trusted(names, a, *map(np.asarray, one_by_one(jh.qr, a)))
+
+
+@pytest.mark.parametrize("dtype", cases([(np.float32,)], zip(DTYPES)))
+def test_narrow_matrices_whose_columns_start_late(dtype):
+    """Sorted dummies have no pivots for many rows, and a late column's scale shows only then."""
+    dummies = np.repeat(np.eye(8), 100, axis=0)
+    intercept, noise = np.hstack([np.ones((800, 1)), dummies[:, 1:]]), gaussian((800, 8), dtype)
+    wide_range = np.finfo(dtype).max ** np.linspace(-0.45, 0.45, 8)
+    matrices = {
+        "dummies": dummies,
+        "with an intercept": intercept,
+        "in reverse": intercept[::-1],
+        "times noise": dummies * noise,
+        "in mixed units": intercept * noise * wide_range,
+        "a trap": np.hstack([np.ones((800, 1)), np.repeat(np.eye(7), 115, axis=0)[:800]]),
+        "an unused level": dummies * (np.arange(8) != 5),
+        "a repeated level": dummies[:, [0, 1, 2, 3, 4, 4, 6, 7]],
+        "rows that grow": noise * np.finfo(dtype).max ** np.linspace(-0.3, 0.45, 800)[:, None],
+    }
+    names, a = np.array([*matrices]), np.array([*matrices.values()]).astype(dtype)
+    (q, r), alone = one_by_one(lambda a: (jh.qr(a), jh.qr(a, "r")), a)
+    q, r = np.asarray(q), np.asarray(r)
+    assert_trusted(names, a, q, r)
+    assert_positive_factors(names, a, q, r)
+    np.testing.assert_array_equal(alone, r)
 
 
 @pytest.mark.parametrize("dtype", cases([(np.complex64,)], zip(DTYPES)))

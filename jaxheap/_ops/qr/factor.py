@@ -22,12 +22,12 @@ from .gauge import Gauge
 from .plan import Plan, by_stages, factor_shapes
 
 
-def _fallback(a: Array, *, method: str, kinds: str, mode: str, path: str = "weak") -> list[Array]:
+def fallback(a: Array, *, method: str, kinds: str, mode: str, path: str = "weak") -> list[Array]:
     return by_stages(a, Stages.for_method(method, kinds, path), mode)
 
 
-_qr = Kernel("qr", _fallback, factor_shapes, portable=_portable.decompose)
-_path_qr = Kernel("path_qr", _fallback, lambda a, *, path, **options: factor_shapes(a, **options))
+_qr = Kernel("qr", fallback, factor_shapes, portable=_portable.decompose)
+_path_qr = Kernel("path_qr", fallback, lambda a, *, path, **options: factor_shapes(a, **options))
 
 
 def decompose(a: Array, plan: Plan) -> tuple[Array, ...]:

@@ -56,6 +56,7 @@ struct View {
 
 template <class Item>
 JAXHEAP_INLINE void CopyRows(View<const Item> from, View<Item> to, int64_t rows, int64_t columns) {
+  if (from.down == columns && to.down == columns) columns *= rows, rows = Min<int64_t>(rows, 1);
   for (int64_t i = 0; i < rows; ++i) std::memcpy(&to(i, 0), &from(i, 0), columns * sizeof(Item));
 }
 

@@ -31,7 +31,7 @@ static void MoveSquares(Scalar* buffer, int64_t pitch, int64_t count, Vector<T>*
     for (int i = 0; i < kSide; ++i) {
       if constexpr (kLoad) {
         vectors[at + i] = square[i];
-      } else {
+      } else if (kFull || i < count) {
         StoreVector(square[i], first + offsets[i]);
       }
     }
@@ -44,7 +44,7 @@ JAXHEAP_NOINLINE void MoveLanes(std::conditional_t<kLoad, const T, T>* buffer, i
   constexpr int kSide = kLanes<T>;
   assert(buffer && 1 <= count && count <= kSide);
   if (size < kSide) {
-    for (int lane = 0; lane < kSide; ++lane) {
+    for (int lane = 0; lane < (kLoad ? kSide : count); ++lane) {
       auto* matrix = buffer + Min<int64_t>(lane, count - 1) * pitch;
       for (int64_t i = 0; i < size; ++i) {
         if constexpr (kLoad) {

@@ -68,7 +68,8 @@ JAXHEAP_INLINE void Transpose(Vector<T>* square) {
   if constexpr (kLanes<T> > kBlock) TransposeTiles<T, kLanes<T>, kBlock>(square);
 }
 
-// Moves `size` scalars of each matrix, which lie `pitch` apart, to or from `size` vectors.
+// Moves `size` scalars of each of `count` matrices, which lie `pitch` apart, to or from `size`
+// vectors. Spare lanes are loaded from the last matrix, and are not stored.
 template <bool kLoad, class T>
 void MoveLanes(std::conditional_t<kLoad, const T, T>* buffer, int64_t pitch, int64_t count,
                Vector<T>* vectors, int64_t size);
@@ -167,21 +168,45 @@ void StoreEntries(N* entries, int64_t count, Group group, ElementOf<N>* buffer) 
   }
 }
 
-// Moves the lanes of a matrix that is one packet wide from `count` rows of the buffer, which lie
-// `pitch` apart, or to them if those are not const. Spare lanes repeat the last row.
+// Moves the lanes of `packets` from `count` matrices that lie `pitch` apart, or to them if those
+// are not const. Their columns lie along memory, forwards or backwards. A load repeats the last
+// matrix in spare lanes.
 template <class E, class Packet>
-JAXHEAP_INLINE void MoveTransposed(E* buffer, int64_t pitch, int64_t count, Matrix<Packet> column) {
+JAXHEAP_NOINLINE void MoveByColumns(View<E> matrix, int64_t pitch, int64_t count,
+                                    Matrix<Packet> packets) {
   using T = ScalarOf<RealOf<Packet>>;
   constexpr bool kLoad = std::is_const_v<E>;
-  constexpr int64_t kParts = sizeof(E) / sizeof(T), kRows = 64;
-  Packet run[kRows];
-  for (int64_t top = 0; top < column.rows; top += kRows) {
-    const int64_t rows = Min(kRows, column.rows - top);
-    for (int64_t i = 0; !kLoad && i < rows; ++i) run[i] = *column[top + i];
-    MoveLanes<kLoad, T>(reinterpret_cast<std::conditional_t<kLoad, const T, T>*>(buffer + top),
-                        pitch * kParts, count, reinterpret_cast<Vector<T>*>(run), rows * kParts);
-    for (int64_t i = 0; kLoad && i < rows; ++i) *column[top + i] = run[i];
+  constexpr int64_t kParts = sizeof(E) / sizeof(T), kMost = 64;
+  const int64_t rows = packets.rows, last = packets.width - 1;
+  View<Packet> own(packets);
+  if (matrix.down < 0) {
+    matrix = {&matrix(rows - 1, last), 1, -matrix.across};
+    own = {&own(rows - 1, last), -own.down, -1};
   }
+  const int64_t adjoining = matrix.across == rows ? packets.width : 1;
+  Packet run[kMost];
+  for (int64_t column = 0; column <= last; column += adjoining) {
+    for (int64_t at = 0, i = 0, j = column; at < rows * adjoining; at += kMost) {
+      const int64_t size = Min(kMost, rows * adjoining - at);
+      auto copy = [&]() JAXHEAP_LAMBDA {
+        for (Packet* next = run; next < run + size; ++next) {
+          kLoad ? own(i, j) = *next : * next = own(i, j);
+          if (++i == rows) i = 0, ++j;
+        }
+      };
+      if (!kLoad) copy();
+      MoveLanes<kLoad, T>(
+          reinterpret_cast<std::conditional_t<kLoad, const T, T>*>(&matrix(at, column)),
+          pitch * kParts, count, reinterpret_cast<Vector<T>*>(run), size * kParts);
+      if (kLoad) copy();
+    }
+  }
+}
+
+// The same between a matrix that is one packet wide and `count` rows of a buffer.
+template <class E, class Packet>
+JAXHEAP_INLINE void MoveTransposed(E* buffer, int64_t pitch, int64_t count, Matrix<Packet> column) {
+  MoveByColumns(View<E>(buffer, 1, 0), pitch, count, column.Packets(0, 1));
 }
 
 // Loads the `count` flags of each matrix of a group as ones and zeros of the real type R.

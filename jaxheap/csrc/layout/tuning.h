@@ -72,10 +72,12 @@ constexpr int64_t kPathPackets = kIsComplex<N> ? 2 : 4;
 constexpr int64_t kSmallRows = 40, kSmallBytes = 2 * kL1Bytes;
 // Vectors run down the columns of one matrix if it has at most so many, and is tall enough.
 template <class E>
-constexpr int64_t kDownwardColumns = kIsComplex<E> ? 14 : 20;
-constexpr int64_t kDownwardRows = 24, kDownwardAspect = 6;
-// Beyond this size, TSQR is quicker than that. It stays in cache, and uses all threads.
-constexpr int64_t kDownwardBytes = kL2Bytes / 5;
+constexpr int64_t kNarrowRouteColumns = kLanes<RealOf<E>> >= 8   ? 28
+                                        : kLanes<RealOf<E>> == 4 ? 20
+                                                                 : 14;
+constexpr int64_t kNarrowRouteRows = 24, kNarrowRouteAspect = 6;
+// Beyond this size a very tall one is quicker by TSQR, which uses all threads.
+constexpr int64_t kNarrowRouteBytes = kL2Bytes / 5;
 // From so many rows it also pays for lstsq and pivoting to take a narrow matrix to a triangle
 // first.
 constexpr int64_t kReducedRows = 256;
@@ -179,7 +181,7 @@ Cost FastGivensCost(int64_t m, int64_t k, double columns) {
 
 // The same on one matrix whose vectors run down its columns.
 template <class E>
-double DownwardCycles(int64_t m, int64_t k, double columns) {
+double NarrowRouteCycles(int64_t m, int64_t k, double columns) {
   return 150.0 * k + k * m * (22 + 1.6 * kPacketCycles<E> * columns) / kLanes<RealOf<E>>;
 }
 

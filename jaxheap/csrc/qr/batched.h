@@ -3,7 +3,7 @@
 
 #include "qr/batched_narrow.h"
 #include "qr/batched_tiles.h"
-#include "qr/problem.h"
+#include "qr/operands.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -34,13 +34,13 @@ class BatchedQr {
   }
 
   void Run(Group group, const Pool&) {
-    EliminateGroup([&] { LoadGroup(p_.a, group, a_); }, a_, p_.r_rows, p_.kinds, stages_,
+    EliminateGroup([&] { MoveGroup(AOf(p_), group, a_); }, a_, p_.r_rows, p_.kinds, stages_,
                    generators_);
-    StoreGroup(a_.Rows(0, p_.r_rows), group, p_.r);
+    MoveGroup(ROf(p_), group, a_.Rows(0, p_.r_rows));
     if (p_.generators) StoreGroup(generators_, group, p_.generators);
     if (!p_.q) return;
     FormBatchedQ(stages_, q_);
-    StoreGroup(q_, group, p_.q);
+    MoveGroup(QOf(p_), group, q_);
   }
 
  private:
@@ -66,12 +66,12 @@ class BatchedTiledQr {
 
   void Run(Group group, const Pool&) {
     const Matrix<Packet> a{data_, p_.m, p_.n, p_.n}, q{data_, p_.m, p_.r_rows, p_.r_rows};
-    LoadGroup(p_.a, group, a);
+    MoveGroup(AOf(p_), group, a);
     if (!tiled_.Eliminate(a, p_.kinds)) return general_.Run(group, {});
-    StoreGroup(a.Rows(0, p_.r_rows), group, p_.r);
+    MoveGroup(ROf(p_), group, a.Rows(0, p_.r_rows));
     if (!p_.q) return;
     tiled_.FormQ(q);
-    StoreGroup(q, group, p_.q);
+    MoveGroup(QOf(p_), group, q);
   }
 
  private:

@@ -17,15 +17,15 @@ inline bool IsVeryTall(int64_t m, int64_t n) {
 // Whether one matrix of this shape goes to FactorNarrow.
 template <class E>
 bool IsNarrow(int64_t m, int64_t n) {
-  return kSpecialCases && n <= kDownwardColumns<E> && m >= Max(kDownwardRows, kDownwardAspect * n);
+  return kSpecialCases && n <= kNarrowRouteColumns<E> &&
+         m >= Max(kNarrowRouteRows, kNarrowRouteAspect * n);
 }
 
 // Both routes give the same bits, so the choice may look at the entries.
 template <class E>
 bool IsSmall(const QrProblem<E>& p, int64_t index) {
-  const E* const last_row = p.a + ((index + 1) * p.m - 1) * p.n;
   return kSpecialCases && p.m * Max(p.n, p.r_rows) * int64_t{sizeof(E)} <= kSmallBytes &&
-         (p.m <= kSmallRows || (p.m <= kSmoothColumn && Magnitude(*last_row) == 0));
+         (p.m <= kSmallRows || (p.m <= kSmoothColumn && Magnitude(AOf(p)[index](p.m - 1, 0)) == 0));
 }
 
 // Tiles also beat panels on a group that overflows the cache, if its sums do not, and if the batch

@@ -23,6 +23,17 @@ JAXHEAP_HANDLER(path_qr) {
   call.Run(p);
 }
 
+// The transposes of the factors of aᵀ: a -> (q, l), or l alone. With the attribute `reversed`, the
+// rows and columns of them all are reversed, which makes that an RQ decomposition.
+JAXHEAP_HANDLER(lq) {
+  auto p = PoseQr<QrProblem>(call, 0, /*transposed=*/true);
+  const bool reversed = call.Flag("reversed");
+  p.a_strides = Strides::Transposed(p.m, p.n, reversed);
+  p.r_strides = Strides::Transposed(p.r_rows, p.n, reversed);
+  p.q_strides = Strides::Transposed(p.m, p.r_rows, reversed);
+  call.Run(p);
+}
+
 // a -> (r, generators)
 JAXHEAP_HANDLER(qr_implicit) {
   call.RequireCounts(1, 2);

@@ -4,6 +4,7 @@
 #include <cstdint>
 
 #include "givens/options.h"
+#include "layout/strides.h"
 
 namespace jaxheap {
 
@@ -17,9 +18,10 @@ struct QrProblem {
   E* r;                         // r_rows × n
   E* q = nullptr;               // m × r_rows, or null
   E* generators = nullptr;      // m × k, or null: stage j's in column j, from row j down, rescaled
+  Strides a_strides = {}, r_strides = {}, q_strides = {};  // only without `kinds` and `generators`
 };
 
-// The same on any path, with `kinds` and without `generators`.
+// The same on any path, with `kinds`, and without `generators` or strides.
 template <class E>
 struct PathQrProblem : QrProblem<E> {
   Path path;

@@ -6,8 +6,8 @@
 
 #include "layout/chooser.h"
 #include "qr/common.h"
+#include "qr/operands.h"
 #include "qr/packed_r.h"
-#include "qr/problem.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -17,16 +17,18 @@ template <class E>
 JAXHEAP_NOINLINE void FactorSingle(const QrProblem<E>& p, int64_t index, Stages<E>& stages,
                                    const Pool& pool, bool upside_down = false) {
   using Packet = PacketOf<E>;
-  const int64_t k = Min(p.m, p.n), down = upside_down ? -1 : 1;
-  const int64_t first_row = index * p.m + (upside_down ? p.m - 1 : 0);
+  const int64_t k = Min(p.m, p.n);
+  auto turned = [&](auto x) {
+    return upside_down ? decltype(x)(&x(p.m - 1, 0), -x.down, x.across) : x;
+  };
   const Panels<E> a_panels(p.m, p.n), q_panels(p.m, p.q ? p.r_rows : 0);
   const size_t bytes = p.m * Max(a_panels.width, q_panels.width) * sizeof(Packet);
-  E* const r = p.r + index * p.r_rows * p.n;
+  const View<E> r = ROf(p)[index];
   // A large square R lends its memory to the steps.
   std::optional<PackedR<E>> packed_r;
-  if (!upside_down && p.m == p.n && p.n >= kPackedRSize) {
+  if (!upside_down && r.across == 1 && p.m == p.n && p.n >= kPackedRSize) {
     packed_r.emplace(a_panels);
-    stages.Borrow(reinterpret_cast<Step<E>*>(r));
+    stages.Borrow(reinterpret_cast<Step<E>*>(r.data));
   }
   alignas(64) std::atomic<int64_t> ready{0};
 
@@ -34,25 +36,25 @@ JAXHEAP_NOINLINE void FactorSingle(const QrProblem<E>& p, int64_t index, Stages<
     if (task < a_panels.count) {
       const Panel<Packet> panel = a_panels.In(scratch, task);
       const int64_t columns = panel.end - panel.first;
-      LoadColumns(p.a + first_row * p.n + panel.first, down * p.n, columns, panel);
+      MoveColumns(turned(AOf(p)[index]).From(0, panel.first), columns, panel);
       EliminatePanel(stages, panel, p.kinds, p.r_rows, &ready,
                      MatrixIn(p.generators, index, p.m, k));
       if (packed_r) return packed_r->Keep(task, panel);
-      StoreColumns(panel.Rows(0, p.r_rows), columns, r + panel.first, p.n);
+      MoveColumns(r.From(0, panel.first), columns, panel.Rows(0, p.r_rows));
     } else {
       const Panel<Packet> panel = q_panels.In(scratch, task - a_panels.count);
-      E* q = p.q + first_row * p.r_rows;
       WaitFor(ready, Min(panel.end, k));
       panel.Clear();
       FormPanel(stages, panel);
-      StoreColumns(panel, panel.end - panel.first, q + panel.first, down * p.r_rows);
+      MoveColumns(turned(QOf(p)[index]).From(0, panel.first), panel.end - panel.first, panel);
     }
   });
   if (!packed_r) return;
   constexpr int64_t kBand = kPackedRowsPerTask;
-  ParallelFor(
-      WorthWaking(pool, kCopyCycles<E> * k * k), CeilDiv(k, kBand), 0,
-      [&](int64_t band, char*) { packed_r->Store(r, band * kBand, Min(k, (band + 1) * kBand)); });
+  ParallelFor(WorthWaking(pool, kCopyCycles<E> * k * k), CeilDiv(k, kBand), 0,
+              [&](int64_t band, char*) {
+                packed_r->Store(r.data, band * kBand, Min(k, (band + 1) * kBand));
+              });
 }
 
 }  // namespace jaxheap::JAXHEAP_ISA

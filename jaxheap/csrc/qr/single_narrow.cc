@@ -9,11 +9,17 @@
 // Only those sums go from one tile to the next, so a tile takes all its stages while it is in the
 // first-level cache. The first tile holds all the pivots. A pivot's row is taken out of it when its
 // stage begins, and leaves zeros behind.
+//
+// Fast Givens rotations need pivots that are not tiny, and a dummy variable may have none for many
+// rows. Such a matrix is *damped*: the pivots come from δI on top of it, for a δ far below
+// rounding. If δR⁻¹, the top of that Q, is too small to affect the orthogonality of the rest, the
+// factors are those of the matrix itself.
 
 #include <algorithm>
 
 #include "givens/fast_stages.h"
 #include "layout/scaling.h"
+#include "qr/operands.h"
 #include "qr/single_routes.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -79,22 +85,16 @@ class NarrowQr {
         last_tile_(arena.Take<E>(kLanes<T> * run_ * n_)) {}
 
   bool Run(int64_t index) {
-    ClearSums();
-    bool scaled = false;
-    for (int64_t t = 0; t < tiles_; ++t) {
-      Move(p_.a + index * p_.m * n_, t);
-      if (t == 0) scaled = FindUnits();
-      if (scaled) ScaleColumns(tile_, units_ + n_);
-      if (!Eliminate(t)) return false;
-      if (p_.generators) Move(p_.generators + index * p_.m * n_, t);
+    // The kinds and the generators depend on the true pivots.
+    if (!Triangle(index, false) && (p_.kinds || p_.generators || !Triangle(index, true))) {
+      return false;
     }
-    if (!Close(p_.r + index * n_ * n_)) return false;
     if (!p_.q) return true;
     ClearSums();
     for (int64_t k = 0; k < n_; ++k) SumsOf(k).high[k] = Conj(ends_[k].close);
     for (int64_t t = tiles_ - 1; t >= 0; --t) {
       Form(t);
-      Move(p_.q + index * p_.m * n_, t);
+      Move(QOf(p_)[index], t);
     }
     return true;
   }
@@ -122,36 +122,104 @@ class NarrowQr {
     for (E* part : {sums_.high, sums_.low}) std::memset(part, 0, sum_count_ * sizeof(E));
   }
 
+  // An entry of the first tile. Setting it writes a whole packet, which is soon read as one.
+  JAXHEAP_INLINE E Get(uint32_t row, int64_t column) const {
+    return GetEntry<E>(tile_[row % uint32_t(run_)] + column, row / uint32_t(run_));
+  }
+  JAXHEAP_INLINE void Set(uint32_t row, int64_t column, E entry) const {
+    const auto lane = LaneNumbers<T>() == static_cast<T>(row / uint32_t(run_));
+    Packet& packet = tile_[row % uint32_t(run_)][column];
+    packet = Select(lane, Broadcast<Packet>(entry), packet);
+  }
+
   JAXHEAP_INLINE Step<Packet>* StepsOf(int64_t t, int64_t k) const {
     return p_.q ? steps_ + (t * n_ + k) * run_ : steps_;
   }
 
   // Loads tile t, padded with zeros, or stores it if the matrix is not const.
   template <class Entry>
-  void Move(Entry* matrix, int64_t t) const {
-    const int64_t size = kLanes<T> * run_ * n_, count = Min(p_.m * n_ - t * size, size);
-    Entry* const own = matrix + t * size;
-    if constexpr (std::is_const_v<Entry>) {
-      if (count < size) std::fill_n(std::copy_n(own, count, last_tile_), size - count, E());
-      LoadGroup(count < size ? last_tile_ : own, {0, kLanes<T>}, tile_);
-    } else {
-      StoreGroup(tile_, {0, kLanes<T>}, count < size ? last_tile_ : own);
-      if (count < size) std::copy_n(last_tile_, count, own);
+  void Move(View<Entry> matrix, int64_t t) const {
+    constexpr bool kLoad = std::is_const_v<Entry>;
+    const int64_t rows = kLanes<T> * run_, used = Min(p_.m - t * rows, rows);
+    auto move = [&](View<Entry> from) {
+      MoveGroup(Matrices<Entry>{from, run_ * from.down}, {0, kLanes<T>}, tile_);
+    };
+    matrix = matrix.From(t * rows, 0);
+    if (used == rows) return move(matrix);
+    const Strides order =
+        matrix.across == 1 ? Strides() : Strides::Transposed(rows, n_, matrix.down < 0);
+    const View<E> padded = MatricesIn(last_tile_, order, rows, n_)[0];
+    if constexpr (kLoad) {
+      const int64_t filled = matrix.across == 1 ? used * n_ : 0;
+      std::fill(last_tile_ + filled, last_tile_ + rows * n_, E());
+      CopyEntries(matrix, padded, used, n_);
     }
+    move(padded);
+    if constexpr (!kLoad) CopyEntries<E>(padded, matrix, used, n_);
   }
 
-  // As FindScales, with one scale for all the lanes of a column. Close checks that those of the
-  // first tile have served for the rest.
-  bool FindUnits() const {
+  // Stores R. False if a stage was unsafe.
+  bool Triangle(int64_t index, bool damped) {
+    const View<const E> a = AOf(p_)[index];
+    damped_ = damped;
+    std::fill_n(units_, n_, V());
+    // Otherwise the first tile sets the scales, and Close checks that they have served.
+    for (int64_t t = damped ? tiles_ - 1 : 0; t >= 0; --t) Move(a, t), RaiseToLargest();
+    const bool scaled = FindUnits();
+    ClearSums();
+    for (int64_t t = 0; t < tiles_; ++t) {
+      if (t > 0) Move(a, t);
+      if (scaled) ScaleColumns(tile_, units_ + n_);
+      if (!Eliminate(t)) return false;
+      if (p_.generators) Move(MatrixIn(p_.generators, index, p_.m, n_), t);
+    }
+    return Close(ROf(p_)[index]) && (!damped || DampingIsNegligible());
+  }
+
+  // Raises `units_` to the largest entries in the tile's columns.
+  void RaiseToLargest() const {
     for (int64_t c = 0; c < n_; c += kWidestPanel) {
       WithConstant<kWidestPanel>(n_ - c, [&](auto width) JAXHEAP_LAMBDA {
-        FindLargest<width()>(tile_.Packets(c, width()), units_ + c);
+        FindLargest<width()>(tile_.Packets(c, width()), units_ + n_ + c);
       });
     }
+    for (int64_t c = 0; c < n_; ++c) units_[c] = Max(units_[c], units_[n_ + c]);
+  }
+
+  // Turns those into scales as FindScales does, with one for all the lanes of a column.
+  bool FindUnits() const {
     auto larger = [](V x, V y) JAXHEAP_LAMBDA { return Max(x, y); };
     for (int64_t c = 0; c < n_; ++c) units_[c] = Splat<V>(FoldLanes(units_[c], larger));
-    return FindScales(Matrix<V>{units_, 1, n_, n_}, ScaleTo::kHeadroomIfNeeded, units_,
-                      units_ + n_);
+    const ScaleTo target = damped_ ? ScaleTo::kHeadroom : ScaleTo::kHeadroomIfNeeded;
+    // A column of zeros needs a column of Q too. It gets that of a unit vector, and a unit of zero.
+    bool empty[kNarrowRouteColumns<E>];
+    for (int64_t c = 0; c < n_; ++c) {
+      empty[c] = damped_ && units_[c][0] == 0;
+      if (!empty[c]) continue;
+      units_[c] = Splat<V>(1);
+      Set(c, c, Plus(Get(c, c), One<E>()));
+    }
+    const bool scaled = FindScales(Matrix<V>{units_, 1, n_, n_}, target, units_, units_ + n_);
+    for (int64_t c = 0; c < n_; ++c) units_[c] = empty[c] ? V() : units_[c];
+    return scaled;
+  }
+
+  // δ, for columns that reach 2^kHeadroom. No weight can fall below (δ / the length of its row)²,
+  // which leaves all the products of a step in range.
+  static T Damping() { return PowerOfTwo<T, kHeadroom<T> - kLargestExponent<T> / 3>(); }
+
+  // Bounds the row sums of |δR⁻¹| by back substitution on the sizes of R's entries.
+  bool DampingIsNegligible() const {
+    T bounds[kNarrowRouteColumns<E>];
+    for (int64_t k = n_ - 1; k >= 0; --k) {
+      const E* const sums = SumsOf(k).high;
+      bounds[k] = Damping() / Sqrt(Re(sums[k]));
+      for (int64_t c = k + 1; c < n_; ++c) {
+        bounds[k] += Sqrt(Abs2(Over(sums[c], Re(sums[k])))) * bounds[c];
+      }
+      if (!(n_ * bounds[k] * bounds[k] < std::numeric_limits<T>::epsilon() / 4)) return false;
+    }
+    return true;
   }
 
   // Takes tile t through all the stages, and leaves their generators in it if those are wanted.
@@ -164,43 +232,46 @@ class NarrowQr {
       WithConstant<kMostGenerating + 1>(
           first + 1, [&](auto width) JAXHEAP_LAMBDA { Generate<width() - 1>(k, StepsOf(t, k)); });
       Apply</*kAdjoint=*/false>(t, k, k + 1 + first);
-      if (t == 0 && p_.generators) SetEntry(tile_[k % run_] + k, k / run_, ends_[k].pivot);
+      if (t == 0 && p_.generators) Set(k, k, ends_[k].pivot);
     }
     sums_.CarryAll(sum_count_);
     V lightest = weights_[0];  // Weights only fall. One that became NaN has spoilt a sum.
     for (int64_t i = 1; i < run_; ++i) lightest = Min(lightest, weights_[i]);
-    return !Any(Givens::TinyWeight(lightest));
+    return damped_ || !Any(Givens::TinyWeight(lightest));
   }
 
   // Starts the sums of stage k from its pivot's row. False if the pivot is tiny.
   bool Open(int64_t k) {
-    const uint32_t i = uint32_t(k) % uint32_t(run_), lane = uint32_t(k) / uint32_t(run_);
-    const E pivot = GetEntry<E>(tile_[i] + k, lane);
-    const T weight = weights_[i][lane];
+    if (damped_) {
+      SumsOf(k).high[k] = FromReal<E>(Damping() * Damping());
+      return true;
+    }
+    const E pivot = Get(k, k);
+    const T weight = weights_[k % run_][k / run_];
     const FastGivens<E> start(pivot, weight);
     ends_[k] = {Times(pivot, Sqrt(weight)), start.open(), E()};
     for (int64_t c = k; c < n_; ++c) {
-      SumsOf(k).high[c] = Mul(start.open(), GetEntry<E>(tile_[i] + c, lane));
-      tile_[i][c] = Select(LaneNumbers<T>() == static_cast<T>(lane), Packet(), tile_[i][c]);
+      SumsOf(k).high[c] = Mul(start.open(), Get(k, c));
+      Set(k, c, E());
     }
     SumsOf(k).high[k] = FromReal<E>(Re(SumsOf(k).high[k]));
     return !start.Unsafe();
   }
 
   // Turns the sums into R. False if one is so large that the steps may have left the range.
-  bool Close(E* r) {
+  bool Close(View<E> r) {
     const T limit = PowerOfTwo<T, 3 * kHeadroom<T>>();
     bool safe = true;
     E deferred = One<E>();
-    for (int64_t k = 0; k < n_; ++k, r += n_) {
+    for (int64_t k = 0; k < n_; ++k) {
       const E* const sums = SumsOf(k).high;
-      const E phase = KindPhase(p_.kinds ? p_.kinds[k] : 'M', ends_[k].pivot, deferred);
+      const E phase = p_.kinds ? KindPhase(p_.kinds[k], ends_[k].pivot, deferred) : One<E>();
       ends_[k].close = Times(phase, InverseRoot(Re(sums[k])));
       for (int64_t c = 0; c < n_; ++c) {
-        r[c] = c < k ? E() : Times(Mul(ends_[k].close, sums[c]), units_[c][0]);
+        r(k, c) = c < k ? E() : Times(Mul(ends_[k].close, sums[c]), units_[c][0]);
         safe &= Abs(Re(sums[c])) + Magnitude(sums[c]) < limit;
       }
-      r[k] = Times(phase, Sqrt(Re(sums[k])) * units_[k][0]);
+      r(k, k) = Times(phase, Sqrt(Re(sums[k])) * units_[k][0]);
     }
     return safe;
   }
@@ -288,12 +359,9 @@ class NarrowQr {
       Packet* const column = tile_.data + k;
       for (int64_t i = 0; i < run; ++i) column[i * stride] = Mul(Conj(steps[i].gather), sum);
       Apply</*kAdjoint=*/true>(t, k, k + 1);
-      if (t > 0) continue;
-      const uint32_t i = uint32_t(k) % uint32_t(run_), lane = uint32_t(k) / uint32_t(run_);
+      if (t > 0 || damped_) continue;
       for (int64_t c = k; c < n_; ++c) {
-        const E entry = Mul(Conj(ends_[k].open), Plus(sums.high[c], sums.low[c]));
-        tile_[i][c] =
-            Select(LaneNumbers<T>() == static_cast<T>(lane), Broadcast<Packet>(entry), tile_[i][c]);
+        Set(k, c, Mul(Conj(ends_[k].open), Plus(sums.high[c], sums.low[c])));
       }
     }
     sums_.CarryAll(sum_count_);
@@ -308,13 +376,14 @@ class NarrowQr {
   Ends* const ends_;
   Step<Packet>* const steps_;  // of all stages for Q, or else of one stage in one tile
   E* const last_tile_;
+  bool damped_ = false;
 };
 
 }  // namespace
 
 template <class E>
 bool FactorNarrow(const QrProblem<E>& p, int64_t index) {
-  assert(p.m > p.n && p.r_rows == p.n && !(p.q && p.generators));
+  assert(p.n <= kNarrowRouteColumns<E> && p.m > p.n && p.r_rows == p.n && !(p.q && p.generators));
   bool done = false;
   if constexpr (kSpecialCases) {
     WithWorkspace<NarrowQr<E>>(p, [&](NarrowQr<E>& work) { done = work.Run(index); });

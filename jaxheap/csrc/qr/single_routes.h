@@ -10,8 +10,8 @@ namespace jaxheap::JAXHEAP_ISA {
 template <class E>
 void FactorSmall(const QrProblem<E>& p, int64_t index);
 
-// Likewise to rounding, for the reduced factors of a tall matrix. False, with nothing written, if a
-// stage would have to rescale.
+// Likewise to rounding, for the reduced factors of a tall matrix. False if the matrix needs stages
+// that rescale: the results must then be written again.
 template <class E>
 bool FactorNarrow(const QrProblem<E>& p, int64_t index);
 

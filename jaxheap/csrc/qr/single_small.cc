@@ -2,6 +2,7 @@
 // generating each stage, so the pass that generates a step also applies it.
 
 #include "qr/common.h"
+#include "qr/operands.h"
 #include "qr/single_routes.h"
 
 namespace jaxheap::JAXHEAP_ISA {
@@ -22,18 +23,18 @@ class SmallQr {
         data_(arena.Take<Packet>(p_.m * WidthOf<E>(Max(p_.n, p_.r_rows)))) {}
 
   void Run(int64_t index) {
-    const E* const a = p_.a + index * p_.m * p_.n;
+    const View<const E> a = AOf(p_)[index];
     const Matrix<Packet> work = WithColumns(p_.n);
     FindBottoms(a);
     for (bool hasty = true;; hasty = false) {
-      LoadColumns(a, p_.n, p_.n, work);
+      MoveColumns(a, p_.n, work);
       if (Eliminate(work, MatrixIn(p_.generators, index, p_.m, stages_.count()), hasty)) break;
     }
-    StoreColumns(work.Rows(0, p_.r_rows), p_.n, p_.r + index * p_.r_rows * p_.n, p_.n);
+    MoveColumns(ROf(p_)[index], p_.n, work.Rows(0, p_.r_rows));
     if (!p_.q) return;
     const Matrix<Packet> q = WithColumns(p_.r_rows);
     Form(q);
-    StoreColumns(q, p_.r_rows, p_.q + index * p_.m * p_.r_rows, p_.r_rows);
+    MoveColumns(QOf(p_)[index], p_.r_rows, q);
   }
 
  private:
@@ -48,12 +49,12 @@ class SmallQr {
 
   // For each stage, the row from which its generator is zero, as in a stack of triangles. Those
   // steps are the identity. On a long column SmoothLanes reads them, so none is skipped there.
-  void FindBottoms(const E* a) const {
+  void FindBottoms(View<const E> a) const {
     int64_t unknown = stages_.count();
     for (int64_t i = p_.m - 1; unknown > 0; --i) {
       int64_t zeros = 0;
       const int64_t most = p_.m > kSmoothColumn ? 0 : Min(unknown, i);
-      while (zeros < most && IsZero(a[i * p_.n + zeros])) ++zeros;
+      while (zeros < most && IsZero(a(i, zeros))) ++zeros;
       while (unknown > zeros) bottoms_[--unknown] = i + 1;
     }
   }

@@ -12,7 +12,7 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// Blocks start only at multiples of `period` rows.
+// The choice among all routes, in kernel.cc. Blocks start only at multiples of `period` rows.
 template <class E>
 void Qr(const QrProblem<E>& p, const Pool& pool, int64_t period = 1);
 
@@ -31,7 +31,7 @@ void ImposeKinds(const QrProblem<E>& p, const E* a, E* q, int64_t q_rows, E* r, 
 template <class E>
 struct Blocks {
   int64_t batch, rows, n;
-  E* q;
+  Matrices<E> q;
   const E* stack_q;
 };
 
@@ -47,14 +47,14 @@ class BatchedBlockGemm {
         part_(arena.TakeMatrix<Packet>(p_.n, p_.n)) {}
 
   void Run(Group group, const Pool&) {
-    LoadGroup(p_.q, group, q_);
+    MoveGroup(Matrices<const E>{p_.q.first, p_.q.pitch}, group, q_);
     LoadGroup(p_.stack_q, group, part_);
     for (int64_t end = p_.n; end > 0; end -= kTileColumns<Packet>) {
       const int64_t first = Max<int64_t>(end - kTileColumns<Packet>, 0);
       GemmPanel<Packet, Packet>(View<Packet>(q_).From(0, first), false, q_,
                                 View<Packet>(part_).From(0, first), p_.rows, end - first, end);
     }
-    StoreGroup(q_, group, p_.q);
+    MoveGroup(p_.q, group, q_);
   }
 
  private:
@@ -65,32 +65,43 @@ class BatchedBlockGemm {
 // Multiplies each block of q, in place, by its n × n part of the stack's Q. That part is upper
 // triangular, as a stage does not touch a row whose generator entry is zero.
 template <class E>
-void GemmBlocks(E* q, const E* stack_q, int64_t blocks, int64_t rows, int64_t n, const Pool& pool) {
+void GemmBlocks(Matrices<E> q, const E* stack_q, int64_t blocks, int64_t rows, int64_t n,
+                const Pool& pool) {
   if (n < kNarrowColumns &&
       (kIsComplex<E> || 2 * n < kNarrowColumns || n % kLanes<RealOf<E>> != 0)) {
     const double cycles = BlockGemmCycles<E>(rows, n);
     return ForEachGroup<BatchedBlockGemm, PacketOf<E>>(
         Blocks<E>{.batch = blocks, .rows = rows, .n = n, .q = q, .stack_q = stack_q}, pool, cycles);
   }
-  const size_t block_bytes = n > kGemmDepth ? rows * n * sizeof(E) : 0;
-  ParallelFor(WorthWaking(pool, blocks * GemmCycles<E>(rows, n, n)), blocks, block_bytes,
-              [&](int64_t block, char* scratch) {
-                E* own = q + block * rows * n;
-                const E* copy =
-                    block_bytes ? static_cast<E*>(std::memcpy(scratch, own, block_bytes)) : own;
-                Gemm<E>({own, n, 1}, false, rows, {{copy, n, 1}},
-                        {{stack_q + block * n * n, n, 1}, n, n, Shape::kUpper, Pool()}, Pool());
-              });
+  const bool by_rows = q.first.across == 1;
+  const size_t block_bytes = by_rows && n > kGemmDepth ? rows * n * sizeof(E) : 0;
+  ParallelFor(
+      WorthWaking(pool, blocks * GemmCycles<E>(rows, n, n)), blocks, block_bytes,
+      [&](int64_t block, char* scratch) {
+        const View<const E> part = MatrixIn(stack_q, block, n, n);
+        if (!by_rows) {
+          // The transposed product, whose columns may come in either order.
+          const View<E> own(&q[block](q.first.down > 0 ? 0 : rows - 1, 0), q.first.across, 1);
+          return Gemm<E>(own, false, n, {part.Transposed(), Shape::kLower},
+                         {own, n, rows, Shape::kFull, Pool()}, Pool());
+        }
+        E* own = q[block].data;
+        const E* copy = block_bytes ? static_cast<E*>(std::memcpy(scratch, own, block_bytes)) : own;
+        Gemm<E>({own, n, 1}, false, rows, {{copy, n, 1}}, {part, n, n, Shape::kUpper, Pool()},
+                Pool());
+      });
 }
 
 // The stacks of a group of matrices make one batch.
 template <class E>
 void Tsqr(const QrProblem<E>& p, Group group, int64_t block_rows, const Pool& pool) {
   const int64_t n = p.n, blocks = p.m / block_rows;
-  const int64_t in_blocks = blocks * block_rows * n, leftover = p.m * n - in_blocks;
-  const int64_t in_triangles = blocks * n * n, stack_rows = (in_triangles + leftover) / n;
-  auto a = [&](int64_t i) { return MatrixIn(p.a, group.first + i, p.m, n).data; };
-  auto q = [&](int64_t i) { return MatrixIn(p.q, group.first + i, p.m, n).data; };
+  const int64_t in_blocks = blocks * block_rows, leftover = p.m - in_blocks;
+  const int64_t in_triangles = blocks * n, stack_rows = in_triangles + leftover;
+  auto a = [&](int64_t i) { return AOf(p)[group.first + i]; };
+  auto q = [&](int64_t i) { return QOf(p)[group.first + i]; };
+  auto below_triangles = [&](E* stack) { return View<E>(stack + in_triangles * n, n, 1); };
+  const Strides q_blocks = BlocksOf(q(0), block_rows);
   E* r = p.r + group.first * n * n;
 
   const Array<E> stacks((p.q ? 2 : 1) * group.count, stack_rows * n);
@@ -100,11 +111,13 @@ void Tsqr(const QrProblem<E>& p, Group group, int64_t block_rows, const Pool& po
                  .m = block_rows,
                  .n = n,
                  .r_rows = n,
-                 .a = a(i),
+                 .a = a(i).data,
                  .r = &stacks(i, 0),
-                 .q = q(i)},
+                 .q = q(i).data,
+                 .a_strides = BlocksOf(a(i), block_rows),
+                 .q_strides = q_blocks},
                 pool);
-    std::memcpy(&stacks(i, 0) + in_triangles, a(i) + in_blocks, leftover * sizeof(E));
+    if (leftover) CopyEntries(a(i).From(in_blocks, 0), below_triangles(&stacks(i, 0)), leftover, n);
   }
   // A stack's own blocks have pivots if they start at a triangle's top.
   Qr<E>({.batch = group.count,
@@ -113,13 +126,15 @@ void Tsqr(const QrProblem<E>& p, Group group, int64_t block_rows, const Pool& po
          .r_rows = n,
          .a = stacks.data,
          .r = r,
-         .q = stack_q(0)},
+         .q = stack_q(0),
+         .r_strides = p.r_strides},
         pool, n);
   for (int64_t i = 0; i < group.count; ++i) {
-    if (p.kinds) ImposeKinds(p, a(i), stack_q(i), stack_rows, r + i * n * n, pool);
+    if (p.kinds) ImposeKinds(p, a(i).data, stack_q(i), stack_rows, r + i * n * n, pool);
     if (!p.q) continue;
-    GemmBlocks(q(i), stack_q(i), blocks, block_rows, n, pool);
-    std::memcpy(q(i) + in_blocks, stack_q(i) + in_triangles, leftover * sizeof(E));
+    GemmBlocks(MatricesIn(q(i).data, q_blocks, block_rows, n), stack_q(i), blocks, block_rows, n,
+               pool);
+    if (leftover) CopyEntries<E>(below_triangles(stack_q(i)), q(i).From(in_blocks, 0), leftover, n);
   }
 }
 
@@ -139,24 +154,6 @@ void QrByRows(const QrProblem<E>& p, const Pool& pool, int64_t period) {
   ForEachMatrix(groups, pool, cycles, [&](int64_t index, const Pool& threads) {
     const Group group{index * size, Min(size, p.batch - index * size)};
     Tsqr<E>(p, group, BlockRows(p.m, p.n, period), threads);
-  });
-}
-
-template <class E>
-void Qr(const QrProblem<E>& p, const Pool& pool, int64_t period) {
-  const bool fits = p.generators || p.m * p.n * int64_t{sizeof(E)} <= kDownwardBytes;
-  if (!IsNarrow<E>(p.m, p.n) || p.r_rows != p.n || !fits) return QrByRows(p, pool, period);
-  const double columns = MeanColumns(p.n, p.n, p.n);  // R must not depend on whether Q is wanted.
-  Cost cost = FastGivensCost<E>(p.m, p.n, columns);
-  cost.matrix = DownwardCycles<E>(p.m, p.n, columns);
-  if (PrefersBatched<E>(p.batch, cost)) return QrByRows(p, pool, period);
-  ForEachMatrix(p.batch, pool, cost.matrix, [&](int64_t index, const Pool& threads) {
-    if (FactorNarrow(p, index)) return;
-    QrProblem<E> one = p;
-    one.batch = 1, one.a += index * p.m * p.n, one.r += index * p.n * p.n;
-    one.q = MatrixIn(p.q, index, p.m, p.n).data;
-    one.generators = MatrixIn(p.generators, index, p.m, p.n).data;
-    QrByRows(one, threads, period);
   });
 }
 
