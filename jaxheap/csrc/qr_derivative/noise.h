@@ -66,19 +66,25 @@ class HermitianTest {
 
  private:
   static JAXHEAP_INLINE void ColumnMaxima(View<const N> x, int64_t rows, int64_t columns, R* out) {
-    using Packet = PacketOf<N>;
-    constexpr int64_t kStep = sizeof(Packet) / sizeof(N);
-    const int64_t whole = columns / kStep * kStep;
-    for (int64_t j = 0; j < columns; ++j) out[j] = R();
-    for (int64_t i = 0; i < rows; ++i) {
-      for (int64_t j = 0; j < whole; j += kStep) {
-        if constexpr (kStep == 1) {
-          out[j] = Max(out[j], Magnitude(x(i, j)));
-        } else {
+    if constexpr (kIsScalar<R>) {
+      for (int64_t j = 0; j < columns; ++j) out[j] = R();
+      for (int64_t i = 0; i < rows; ++i) {
+        int64_t j = 0;
+        for (; j + kLanes<R> <= columns; j += kLanes<R>) {
           StoreVector(Max(LoadVector(out + j), Magnitude(LoadPacket(&x(i, j)))), out + j);
         }
+        for (; j < columns; ++j) out[j] = Max(out[j], Magnitude(x(i, j)));
       }
-      for (int64_t j = whole; j < columns; ++j) out[j] = Max(out[j], Magnitude(x(i, j)));
+    } else {
+      // A group is in cache, so it can go down its columns, two at a time, in registers.
+      for (int64_t j = 0; j < columns; j += 2) {
+        const int64_t next = Min(j + 1, columns - 1);
+        R left = R(), right = R();
+        for (int64_t i = 0; i < rows; ++i) {
+          left = Max(left, Magnitude(x(i, j))), right = Max(right, Magnitude(x(i, next)));
+        }
+        out[j] = left, out[next] = right;
+      }
     }
   }
 
