@@ -113,3 +113,14 @@ def test_zeros_at_the_foot_of_the_columns_change_no_bit(mode, dtype):
     for found, expected in zip(alone, together, strict=True):
         np.testing.assert_array_equal(found[:5], expected[:5])
     assert np.isnan(alone.R[5, 10, 10])
+
+
+@needs_native
+@pytest.mark.parametrize("dtype", cases([(np.float32,)], zip(DTYPES)))
+def test_zeros_do_not_change_which_stages_are_compensated(dtype):
+    """Stages are compensated if they meet over 32 rows that no earlier one has changed."""
+    a = gaussian((32, 100, 18), dtype)
+    a[:, 40:] *= np.arange(18) >= np.arange(32)[:, None, None] % 8
+    a[8:, 72:, :9], a[16:, 73, 8], a[24:, 0, 0] = 0, 1, 0
+    for found, expected in zip(one_by_one(jh.qr, a), jh.qr(a), strict=True):
+        np.testing.assert_array_equal(found, expected)

@@ -67,8 +67,8 @@ constexpr int64_t kPathPackets = kIsComplex<N> ? 2 : 4;
 
 // Routes
 
-// Up to so many rows, one matrix is quicker a stage at a time than by panels. With zeros at the
-// foot of its columns, that holds while it takes at most kSmallBytes.
+// Up to so many rows, or without Q so many columns, one matrix is quicker a stage at a time than by
+// panels. So is one with zeros at the foot of its columns. It must take at most kSmallBytes.
 constexpr int64_t kSmallRows = 40, kSmallBytes = 2 * kL1Bytes;
 // Vectors run down the columns of one matrix if it has at most so many, and is tall enough.
 template <class E>

@@ -24,8 +24,10 @@ bool IsNarrow(int64_t m, int64_t n) {
 // Both routes give the same bits, so the choice may look at the entries.
 template <class E>
 bool IsSmall(const QrProblem<E>& p, int64_t index) {
-  return kSpecialCases && p.m * Max(p.n, p.r_rows) * int64_t{sizeof(E)} <= kSmallBytes &&
-         (p.m <= kSmallRows || (p.m <= kSmoothColumn && Magnitude(AOf(p)[index](p.m - 1, 0)) == 0));
+  if (!kSpecialCases || p.m * Max(p.n, p.r_rows) * int64_t{sizeof(E)} > kSmallBytes) return false;
+  if (p.m > kSmoothColumn) return false;
+  return p.m <= kSmallRows || (!p.q && p.n <= kSmallRows) ||
+         Magnitude(AOf(p)[index](p.m - 1, 0)) == 0;
 }
 
 // Tiles also beat panels on a group that overflows the cache, if its sums do not, and if the batch

@@ -1,6 +1,8 @@
 // qr of one matrix that stays in cache, a stage at a time. Its time would go to the latency of
 // generating each stage, so the pass that generates a step also applies it.
 
+#include <algorithm>
+
 #include "qr/common.h"
 #include "qr/operands.h"
 #include "qr/single_routes.h"
@@ -25,9 +27,9 @@ class SmallQr {
   void Run(int64_t index) {
     const View<const E> a = AOf(p_)[index];
     const Matrix<Packet> work = WithColumns(p_.n);
-    FindBottoms(a);
     for (bool hasty = true;; hasty = false) {
       MoveColumns(a, p_.n, work);
+      if (hasty) FindBottoms(work);
       if (Eliminate(work, MatrixIn(p_.generators, index, p_.m, stages_.count()), hasty)) break;
     }
     MoveColumns(ROf(p_)[index], p_.n, work.Rows(0, p_.r_rows));
@@ -44,17 +46,25 @@ class SmallQr {
     return {data_, p_.m, WidthOf<E>(columns), WidthOf<E>(columns)};
   }
 
-  // False for NaN, which Magnitude may lose.
-  static JAXHEAP_INLINE bool IsZero(E x) { return Re(x) == 0 && Magnitude(x) == 0; }
+  // NaN is not zero, though Magnitude may lose it.
+  template <class N>
+  static JAXHEAP_INLINE bool IsZero(N x) {
+    if constexpr (kIsComplex<N>) {
+      return IsZero(x.re) && IsZero(x.im);
+    } else {
+      return !Any(x != N());
+    }
+  }
 
   // For each stage, the row from which its generator is zero, as in a stack of triangles. Those
   // steps are the identity. On a long column SmoothLanes reads them, so none is skipped there.
-  void FindBottoms(View<const E> a) const {
+  void FindBottoms(const Matrix<Packet> a) const {
     int64_t unknown = stages_.count();
     for (int64_t i = p_.m - 1; unknown > 0; --i) {
       int64_t zeros = 0;
       const int64_t most = p_.m > kSmoothColumn ? 0 : Min(unknown, i);
-      while (zeros < most && IsZero(a(i, zeros))) ++zeros;
+      while (zeros + kLanes<T> <= most && IsZero(a[i][PacketAt<E>(zeros)])) zeros += kLanes<T>;
+      while (zeros < most && IsZero(GetEntry<E>(a[i], zeros))) ++zeros;
       while (unknown > zeros) bottoms_[--unknown] = i + 1;
     }
   }
@@ -62,6 +72,7 @@ class SmallQr {
   // False if it was hasty, and a stage turned out to be unsafe.
   bool Eliminate(const Matrix<Packet> a, View<E> kept, bool hasty) {
     stages_.Reset();
+    mixed_ = 0;
     const bool scaled = EquilibrateColumns(a, ScaleTo::kHeadroomIfNeeded, units_, units_ + a.width);
     for (int64_t k = 0; k < stages_.count(); ++k) {
       const Column<E> column{a.data, a.stride, k};
@@ -79,7 +90,7 @@ class SmallQr {
         Apply</*kAdjoint=*/false>(k, rest.From(width));
       } else {
         E diagonal = stages_.Generate(k, kind, column);
-        bottoms_[k] = p_.m;
+        if (stages_[k].rescales) mixed_ = 0;
         Apply</*kAdjoint=*/false>(k, rest);
         for (int64_t j = k - k % kLanes<T>; j < k; ++j) SetEntry(a[k], j, E());
         SetEntry(a[k], k, diagonal);
@@ -95,8 +106,17 @@ class SmallQr {
 
   // Whether stage k needs no compensation, and its pivot no rescaling.
   JAXHEAP_INLINE bool IsPlain(int64_t k, E pivot) {
-    return !FastGivens<E>(pivot, stages_.weights()[k]).Unsafe() && !CompensatesNorm(p_.m, k) &&
-           !stages_.MayBeCompensated(k);
+    mixed_ = Max<int64_t>(mixed_ - 1, 0);
+    if (FastGivens<E>(pivot, stages_.weights()[k]).Unsafe() || CompensatesNorm(p_.m, k) ||
+        AlwaysCompensated(p_.m, stages_.count(), k)) {
+      return false;
+    }
+    // Only many rows with a weight of 1 call for compensation, and only those above the bottom.
+    // Rows that were found mixed stay so, until they become heaps.
+    if (bottoms_[k] - k - mixed_ <= kShortColumn) return true;
+    const T* const weights = stages_.weights();
+    mixed_ = std::count_if(weights + k, weights + bottoms_[k], [](T x) { return x != 1; });
+    return bottoms_[k] - k - mixed_ <= kShortColumn;
   }
 
   // Stage k on kWidth packets, of which the first holds its generator. True if it was unsafe.
@@ -185,6 +205,7 @@ class SmallQr {
   int64_t* const bottoms_;
   V* const units_;  // of the columns, and then their inverses
   Packet* const data_;
+  int64_t mixed_ = 0;  // at least so many rows of the last stage had a weight other than 1
 };
 
 }  // namespace
