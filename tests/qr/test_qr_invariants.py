@@ -49,7 +49,7 @@ def invariants(q, r):
             *(("native", dtype, (20, 5), "positive", "weak") for dtype in DTYPES),
             ("native", F32, (48, 24), "positive", "weak"),
             ("native", F32, (32, 32), "positive", "weak"),
-            ("native", C64, (9, 4), "G", "weak"),
+            ("native", C64, (20, 5), "G", "weak"),
             ("native", C128, (6, 6), "M", "weak"),
             ("native", C64, (4, 7), "T", "tree"),
             ("native", F64, (9, 4), "T", "strong"),
@@ -57,6 +57,7 @@ def invariants(q, r):
             ("analytic", F32, (9, 4), "positive", "weak"),
         ],
         [
+            ("native", C64, (9, 4), "G", "weak"),
             ("scan", C128, (6, 3), "G", "strong"),
             *covering(
                 ["native", "scan"],

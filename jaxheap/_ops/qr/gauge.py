@@ -65,16 +65,15 @@ class Gauge:
     def pushforward(self, dq1: Array, dr: Array) -> tuple[Array, Array]:
         """The tangents of the factors, from those of the reduced ones with their phases fixed."""
         dq, q2 = dq1, self.q[:, self.k :]
+        if q2.size:
+            # Before the phases are added: beside a fast one, a Q₂ that is open would look moderate.
+            dq2 = self._basis_tangent(dq1) if self.basis_moves else jnp.zeros_like(q2)
+            (dq,) = self._complement("pushforward", dq1, dq2)
         if self.phases:
             dphases = self._phases_tangent(dq1)
-            dq, dr = (
-                dq - _times_i(times(self.q1, dphases)),
-                dr + _times_i(times(self.r1, dphases.T)),
-            )
-        if q2.size == 0:
-            return dq, dr
-        dq2 = self._basis_tangent(dq1) if self.basis_moves else jnp.zeros_like(q2)
-        return self._complement("pushforward", dq, dq2)[0], pad_rows(dr, len(dq))
+            dq -= jnp.pad(_times_i(times(self.q1, dphases)), ((0, 0), (0, q2.shape[1])))
+            dr += _times_i(times(self.r1, dphases.T))
+        return dq, pad_rows(dr, len(dq)) if q2.size else dr
 
     def pullback(self, q_bar: Array | None, r_bar: Array | None) -> Array | None:
         """The transpose of `pushforward`: what the closed form takes for the cotangent of Q₁."""
