@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import pytest
 from support import DTYPES, PATHS, cases, covering, dagger, gaussian, make_mesh
@@ -39,6 +40,8 @@ def check(function, shape, dtype, draws=3, forms=(PositiveQ, Rejector)):
 def invariants(q, r):
     k = min(r.shape)
     phases = jnp.where(jnp.diagonal(r) == 0, 1, jnp.diagonal(r))
+    # JAX's derivative of p / |p| divides by |p|², which underflows for a tiny pivot.
+    phases /= jax.lax.stop_gradient(jnp.abs(phases))
     return [dagger(r) @ r, q[:, :k] * (phases / jnp.abs(phases)), q[:, k:] @ dagger(q[:, k:])]
 
 
