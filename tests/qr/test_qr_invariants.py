@@ -2,7 +2,6 @@
 
 import itertools
 
-import jax
 import jax.numpy as jnp
 import pytest
 from support import DTYPES, PATHS, cases, covering, dagger, gaussian, make_mesh
@@ -39,9 +38,9 @@ def check(function, shape, dtype, draws=3, forms=(PositiveQ, Rejector)):
 
 def invariants(q, r):
     k = min(r.shape)
-    phases = jnp.where(jnp.diagonal(r) == 0, 1, jnp.diagonal(r))
-    # JAX's derivative of p / |p| divides by |p|², which underflows for a tiny pivot.
-    phases /= jax.lax.stop_gradient(jnp.abs(phases))
+    # JAX's derivative of p / |p| divides by |p|², so it is infinite where that underflows.
+    pivots = jnp.diagonal(r)
+    phases = jnp.where(jnp.abs(pivots) < 4 * jnp.finfo(r.dtype).tiny ** 0.5, 1, pivots)
     return [dagger(r) @ r, q[:, :k] * (phases / jnp.abs(phases)), q[:, k:] @ dagger(q[:, k:])]
 
 
