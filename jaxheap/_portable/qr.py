@@ -14,7 +14,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arithmetic import equilibration, magnitude, over, times
+from .._core.arithmetic import equilibration, magnitude, over, phase, times
 from .._core.batching import by_vmap
 from .._core.kernel import Engines
 from .._heap.rotations import KINDS, kind_phases
@@ -103,12 +103,17 @@ def _tree_depth(m: int, n: int) -> int:
 def _by_tree(a: Array, kinds: str, mode: str, depth: int, sweeps: int) -> list[Array]:
     """Factor blocks of rows, A_i = Q_i R_i, and then their stack, [R_1; …; R_p] = [S_1; …; S_p] R.
 
-    The block of Q is Q_i S_i. The pivots of the weak path lie in the first block, so R_1 has the
-    phases that the kinds ask for, and stages of kind G keep them.
+    The block of Q is Q_i S_i. The pivots of the weak path lie in the top square, so its R has the
+    phases that the kinds ask for. They are applied once: each level would round them again.
     """
     if depth == 1:
         return _directly(a, kinds, mode, sweeps)
     *batch, m, n = a.shape
+    if set(kinds) != {"M"}:
+        (top,) = _directly(a[..., :n, :], kinds, "r", 1)
+        phases = phase(jnp.diagonal(top, axis1=-2, axis2=-1))
+        *q, r = _by_tree(a, "M" * n, mode, depth, sweeps)
+        return [*(x * jnp.conj(phases)[..., None, :] for x in q), phases[..., None] * r]
     count = 2 ** round(math.log2(m / n) * (1 - 1 / depth))
     # Fewer and longer blocks, if the rows in flight would not stay in a cache.
     while count > 16 and count * n * n * a.dtype.itemsize > 2**18 and m <= 1024 * count:
@@ -116,8 +121,7 @@ def _by_tree(a: Array, kinds: str, mode: str, depth: int, sweeps: int) -> list[A
     height = -(-m // count)
     a = pad(a, *[(0, 0)] * len(batch), (0, count * height - m))
     *q, triangles = _directly(a.reshape(*batch, count, height, n), kinds, mode, sweeps)
-    keeping = kinds if set(kinds) == {"M"} else "G" * n
-    *s, r = _by_tree(triangles.reshape(*batch, count * n, n), keeping, mode, depth - 1, 1)
+    *s, r = _by_tree(triangles.reshape(*batch, count * n, n), kinds, mode, depth - 1, 1)
     if mode == "r":
         return [r]
     blocks = join(product(split(q[0]), split(s[0].reshape(triangles.shape))))

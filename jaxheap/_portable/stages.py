@@ -27,8 +27,8 @@ _FEW_ENTRIES = 2**18
 # A transform is applied as one matrix up to this many rows, and products for the whole batch. Its
 # longer sums round more, so a few stages on a tall matrix do not take it.
 _MATRIX_ROWS, _MATRIX_PRODUCTS = 128, 2**23
-# The rounding errors of the levels add up, so a longer column than this has shorter blocks.
-_LONG, _LONG_BLOCK = 512, 16
+# The rounding errors of the levels add up, so a column of several has shorter blocks.
+_BLOCK = 16
 _INLINED = 8  # Each stage that stands in the program takes time to compile.
 
 
@@ -58,7 +58,7 @@ class _Schedule(NamedTuple):
         """For `count` stages, which may be `undone` by as many loops again."""
         rows, entries = a.shape[-2], batch_size(a) * math.prod(a.shape[-2:])
         whole = rows <= min(_MATRIX_ROWS, 4 * count) and rows * entries <= _MATRIX_PRODUCTS
-        longest = _MATRIX_ROWS if whole else FUSED if rows <= _LONG else _LONG_BLOCK
+        longest = _MATRIX_ROWS if whole else FUSED if rows <= FUSED else _BLOCK
         if rows <= FUSED and count <= _INLINED:
             return _Schedule(list(pairwise(range(count + 1))), 1, longest)
         edges = [0, count] if undone or entries <= _FEW_ENTRIES else sorted({0, count // 2, count})
