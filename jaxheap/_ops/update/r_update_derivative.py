@@ -220,6 +220,8 @@ def _pullback_fallback(*operands: Array, method: str, downdate: bool) -> list[Ar
 
     def retrace(drops: Array) -> tuple[Array, Array, Array]:
         adjoint = _Adjoint(record.result, record.pivots(), drops, magnitude(bar).max(axis=0))
+        # Its own: a mapped `cond` maps all that it closes over, and each slice would be a gather.
+        index = jnp.arange(len(bar))
 
         def step(rows_bar: Array, inputs: Any) -> tuple[Array, Any]:
             j, row_bar, stage, rows = inputs
