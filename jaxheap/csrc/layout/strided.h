@@ -6,21 +6,12 @@
 
 namespace jaxheap::JAXHEAP_ISA {
 
-// Matrices that lie `pitch` entries apart. If the buffer is null, so are their views.
+// One matrix of a buffer, or a null view if that is null.
 template <class E>
-struct Matrices {
-  View<E> first;
-  int64_t pitch;
-
-  JAXHEAP_INLINE View<E> operator[](int64_t index) const {
-    return {first.data ? first.data + index * pitch : nullptr, first.down, first.across};
-  }
-};
-
-template <class E>
-JAXHEAP_INLINE Matrices<E> MatricesIn(E* buffer, Strides strides, int64_t rows, int64_t columns) {
-  if (!buffer || strides.across == 0) return {{buffer, columns, 1}, rows * columns};
-  return {{buffer + strides.first, strides.down, strides.across}, strides.matrix};
+JAXHEAP_INLINE View<E> MatrixIn(E* buffer, const Strides& strides, int64_t index, int64_t rows,
+                                int64_t columns) {
+  if (!buffer || strides.across == 0) return MatrixIn(buffer, index, rows, columns);
+  return {buffer + strides.first + index * strides.matrix, strides.down, strides.across};
 }
 
 // The consecutive blocks of so many rows of one matrix.
@@ -31,13 +22,15 @@ JAXHEAP_INLINE Strides BlocksOf(View<E> matrix, int64_t rows) {
 
 // The batched layout: loads a group, or stores it if the matrices are not const.
 template <class E, class Packet>
-JAXHEAP_INLINE void MoveGroup(Matrices<E> matrices, Group group, Matrix<Packet> packets) {
-  if (matrices.first.across != 1) {
-    MoveByColumns(matrices[group.first], matrices.pitch, group.count, packets);
+JAXHEAP_INLINE void MoveGroup(E* buffer, const Strides& strides, Group group,
+                              const Matrix<Packet>& packets) {
+  if (__builtin_expect(strides.across != 0 && strides.across != 1, false)) {
+    MoveByColumns(MatrixIn(buffer, strides, group.first, packets.rows, packets.width),
+                  strides.matrix, group.count, packets);
   } else if constexpr (std::is_const_v<E>) {
-    LoadGroup(matrices.first.data, group, packets);
+    LoadGroup(buffer, group, packets);
   } else {
-    StoreGroup(packets, group, matrices.first.data);
+    StoreGroup(packets, group, buffer);
   }
 }
 

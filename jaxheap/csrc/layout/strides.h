@@ -6,7 +6,7 @@
 namespace jaxheap {
 
 // Entry (i, j) of matrix b is at first + b·matrix + i·down + j·across. The default stands for
-// row-major matrices, one after another. Otherwise `across` is 1, or `down` is 1 or −1.
+// row-major matrices, one after another. So does an `across` of 1. Otherwise `down` is 1 or −1.
 struct Strides {
   int64_t first = 0, matrix = 0, down = 0, across = 0;
 

@@ -1,9 +1,10 @@
 // qr in the batched layout.
 #pragma once
 
+#include "layout/strided.h"
 #include "qr/batched_narrow.h"
 #include "qr/batched_tiles.h"
-#include "qr/operands.h"
+#include "qr/problem.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -34,13 +35,13 @@ class BatchedQr {
   }
 
   void Run(Group group, const Pool&) {
-    EliminateGroup([&] { MoveGroup(AOf(p_), group, a_); }, a_, p_.r_rows, p_.kinds, stages_,
-                   generators_);
-    MoveGroup(ROf(p_), group, a_.Rows(0, p_.r_rows));
+    EliminateGroup([&] { MoveGroup(p_.a, p_.a_strides, group, a_); }, a_, p_.r_rows, p_.kinds,
+                   stages_, generators_);
+    MoveGroup(p_.r, p_.r_strides, group, a_.Rows(0, p_.r_rows));
     if (p_.generators) StoreGroup(generators_, group, p_.generators);
     if (!p_.q) return;
     FormBatchedQ(stages_, q_);
-    MoveGroup(QOf(p_), group, q_);
+    MoveGroup(p_.q, p_.q_strides, group, q_);
   }
 
  private:
@@ -66,12 +67,12 @@ class BatchedTiledQr {
 
   void Run(Group group, const Pool&) {
     const Matrix<Packet> a{data_, p_.m, p_.n, p_.n}, q{data_, p_.m, p_.r_rows, p_.r_rows};
-    MoveGroup(AOf(p_), group, a);
+    MoveGroup(p_.a, p_.a_strides, group, a);
     if (!tiled_.Eliminate(a, p_.kinds)) return general_.Run(group, {});
-    MoveGroup(ROf(p_), group, a.Rows(0, p_.r_rows));
+    MoveGroup(p_.r, p_.r_strides, group, a.Rows(0, p_.r_rows));
     if (!p_.q) return;
     tiled_.FormQ(q);
-    MoveGroup(QOf(p_), group, q);
+    MoveGroup(p_.q, p_.q_strides, group, q);
   }
 
  private:

@@ -27,7 +27,7 @@ bool IsSmall(const QrProblem<E>& p, int64_t index) {
   if (!kSpecialCases || p.m * Max(p.n, p.r_rows) * int64_t{sizeof(E)} > kSmallBytes) return false;
   if (p.m > kSmoothColumn) return false;
   return p.m <= kSmallRows || (!p.q && p.n <= kSmallRows) ||
-         Magnitude(AOf(p)[index](p.m - 1, 0)) == 0;
+         Magnitude(AOf(p, index)(p.m - 1, 0)) == 0;
 }
 
 // Tiles also beat panels on a group that overflows the cache, if its sums do not, and if the batch

@@ -23,7 +23,7 @@ JAXHEAP_NOINLINE void FactorSingle(const QrProblem<E>& p, int64_t index, Stages<
   };
   const Panels<E> a_panels(p.m, p.n), q_panels(p.m, p.q ? p.r_rows : 0);
   const size_t bytes = p.m * Max(a_panels.width, q_panels.width) * sizeof(Packet);
-  const View<E> r = ROf(p)[index];
+  const View<E> r = ROf(p, index);
   // A large square R lends its memory to the steps.
   std::optional<PackedR<E>> packed_r;
   if (!upside_down && r.across == 1 && p.m == p.n && p.n >= kPackedRSize) {
@@ -36,7 +36,7 @@ JAXHEAP_NOINLINE void FactorSingle(const QrProblem<E>& p, int64_t index, Stages<
     if (task < a_panels.count) {
       const Panel<Packet> panel = a_panels.In(scratch, task);
       const int64_t columns = panel.end - panel.first;
-      MoveColumns(turned(AOf(p)[index]).From(0, panel.first), columns, panel);
+      MoveColumns(turned(AOf(p, index)).From(0, panel.first), columns, panel);
       EliminatePanel(stages, panel, p.kinds, p.r_rows, &ready,
                      MatrixIn(p.generators, index, p.m, k));
       if (packed_r) return packed_r->Keep(task, panel);
@@ -46,7 +46,7 @@ JAXHEAP_NOINLINE void FactorSingle(const QrProblem<E>& p, int64_t index, Stages<
       WaitFor(ready, Min(panel.end, k));
       panel.Clear();
       FormPanel(stages, panel);
-      MoveColumns(turned(QOf(p)[index]).From(0, panel.first), panel.end - panel.first, panel);
+      MoveColumns(turned(QOf(p, index)).From(0, panel.first), panel.end - panel.first, panel);
     }
   });
   if (!packed_r) return;

@@ -94,7 +94,7 @@ class NarrowQr {
     for (int64_t k = 0; k < n_; ++k) SumsOf(k).high[k] = Conj(ends_[k].close);
     for (int64_t t = tiles_ - 1; t >= 0; --t) {
       Form(t);
-      Move(QOf(p_)[index], t);
+      Move(QOf(p_, index), t);
     }
     return true;
   }
@@ -142,13 +142,13 @@ class NarrowQr {
     constexpr bool kLoad = std::is_const_v<Entry>;
     const int64_t rows = kLanes<T> * run_, used = Min(p_.m - t * rows, rows);
     auto move = [&](View<Entry> from) {
-      MoveGroup(Matrices<Entry>{from, run_ * from.down}, {0, kLanes<T>}, tile_);
+      MoveGroup(from.data, BlocksOf(from, run_), {0, kLanes<T>}, tile_);
     };
     matrix = matrix.From(t * rows, 0);
     if (used == rows) return move(matrix);
     const Strides order =
         matrix.across == 1 ? Strides() : Strides::Transposed(rows, n_, matrix.down < 0);
-    const View<E> padded = MatricesIn(last_tile_, order, rows, n_)[0];
+    const View<E> padded = MatrixIn(last_tile_, order, 0, rows, n_);
     if constexpr (kLoad) {
       const int64_t filled = matrix.across == 1 ? used * n_ : 0;
       std::fill(last_tile_ + filled, last_tile_ + rows * n_, E());
@@ -160,7 +160,7 @@ class NarrowQr {
 
   // Stores R. False if a stage was unsafe.
   bool Triangle(int64_t index, bool damped) {
-    const View<const E> a = AOf(p_)[index];
+    const View<const E> a = AOf(p_, index);
     damped_ = damped;
     std::fill_n(units_, n_, V());
     // Otherwise the first tile sets the scales, and Close checks that they have served.
@@ -173,7 +173,7 @@ class NarrowQr {
       if (!Eliminate(t)) return false;
       if (p_.generators) Move(MatrixIn(p_.generators, index, p_.m, n_), t);
     }
-    return Close(ROf(p_)[index]) && (!damped || DampingIsNegligible());
+    return Close(ROf(p_, index)) && (!damped || DampingIsNegligible());
   }
 
   // Raises `units_` to the largest entries in the tile's columns.

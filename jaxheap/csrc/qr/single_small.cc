@@ -25,18 +25,18 @@ class SmallQr {
         data_(arena.Take<Packet>(p_.m * WidthOf<E>(Max(p_.n, p_.r_rows)))) {}
 
   void Run(int64_t index) {
-    const View<const E> a = AOf(p_)[index];
+    const View<const E> a = AOf(p_, index);
     const Matrix<Packet> work = WithColumns(p_.n);
     for (bool hasty = true;; hasty = false) {
       MoveColumns(a, p_.n, work);
       if (hasty) FindBottoms(work);
       if (Eliminate(work, MatrixIn(p_.generators, index, p_.m, stages_.count()), hasty)) break;
     }
-    MoveColumns(ROf(p_)[index], p_.n, work.Rows(0, p_.r_rows));
+    MoveColumns(ROf(p_, index), p_.n, work.Rows(0, p_.r_rows));
     if (!p_.q) return;
     const Matrix<Packet> q = WithColumns(p_.r_rows);
     Form(q);
-    MoveColumns(QOf(p_)[index], p_.r_rows, q);
+    MoveColumns(QOf(p_, index), p_.r_rows, q);
   }
 
  private:

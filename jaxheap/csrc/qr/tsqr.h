@@ -31,7 +31,8 @@ void ImposeKinds(const QrProblem<E>& p, const E* a, E* q, int64_t q_rows, E* r, 
 template <class E>
 struct Blocks {
   int64_t batch, rows, n;
-  Matrices<E> q;
+  E* q;
+  Strides strides;
   const E* stack_q;
 };
 
@@ -47,14 +48,14 @@ class BatchedBlockGemm {
         part_(arena.TakeMatrix<Packet>(p_.n, p_.n)) {}
 
   void Run(Group group, const Pool&) {
-    MoveGroup(Matrices<const E>{p_.q.first, p_.q.pitch}, group, q_);
+    MoveGroup<const E>(p_.q, p_.strides, group, q_);
     LoadGroup(p_.stack_q, group, part_);
     for (int64_t end = p_.n; end > 0; end -= kTileColumns<Packet>) {
       const int64_t first = Max<int64_t>(end - kTileColumns<Packet>, 0);
       GemmPanel<Packet, Packet>(View<Packet>(q_).From(0, first), false, q_,
                                 View<Packet>(part_).From(0, first), p_.rows, end - first, end);
     }
-    MoveGroup(p_.q, group, q_);
+    MoveGroup(p_.q, p_.strides, group, q_);
   }
 
  private:
@@ -65,31 +66,34 @@ class BatchedBlockGemm {
 // Multiplies each block of q, in place, by its n × n part of the stack's Q. That part is upper
 // triangular, as a stage does not touch a row whose generator entry is zero.
 template <class E>
-void GemmBlocks(Matrices<E> q, const E* stack_q, int64_t blocks, int64_t rows, int64_t n,
-                const Pool& pool) {
+void GemmBlocks(E* q, const Strides& strides, const E* stack_q, int64_t blocks, int64_t rows,
+                int64_t n, const Pool& pool) {
   if (n < kNarrowColumns &&
       (kIsComplex<E> || 2 * n < kNarrowColumns || n % kLanes<RealOf<E>> != 0)) {
     const double cycles = BlockGemmCycles<E>(rows, n);
     return ForEachGroup<BatchedBlockGemm, PacketOf<E>>(
-        Blocks<E>{.batch = blocks, .rows = rows, .n = n, .q = q, .stack_q = stack_q}, pool, cycles);
+        Blocks<E>{
+            .batch = blocks, .rows = rows, .n = n, .q = q, .strides = strides, .stack_q = stack_q},
+        pool, cycles);
   }
-  const bool by_rows = q.first.across == 1;
+  const bool by_rows = strides.across == 1;
   const size_t block_bytes = by_rows && n > kGemmDepth ? rows * n * sizeof(E) : 0;
-  ParallelFor(
-      WorthWaking(pool, blocks * GemmCycles<E>(rows, n, n)), blocks, block_bytes,
-      [&](int64_t block, char* scratch) {
-        const View<const E> part = MatrixIn(stack_q, block, n, n);
-        if (!by_rows) {
-          // The transposed product, whose columns may come in either order.
-          const View<E> own(&q[block](q.first.down > 0 ? 0 : rows - 1, 0), q.first.across, 1);
-          return Gemm<E>(own, false, n, {part.Transposed(), Shape::kLower},
-                         {own, n, rows, Shape::kFull, Pool()}, Pool());
-        }
-        E* own = q[block].data;
-        const E* copy = block_bytes ? static_cast<E*>(std::memcpy(scratch, own, block_bytes)) : own;
-        Gemm<E>({own, n, 1}, false, rows, {{copy, n, 1}}, {part, n, n, Shape::kUpper, Pool()},
-                Pool());
-      });
+  ParallelFor(WorthWaking(pool, blocks * GemmCycles<E>(rows, n, n)), blocks, block_bytes,
+              [&](int64_t block, char* scratch) {
+                const View<const E> part = MatrixIn(stack_q, block, n, n);
+                if (!by_rows) {
+                  // The transposed product, whose columns may come in either order.
+                  const View<E> own(q + block * strides.matrix - (strides.down > 0 ? 0 : rows - 1),
+                                    strides.across, 1);
+                  return Gemm<E>(own, false, n, {part.Transposed(), Shape::kLower},
+                                 {own, n, rows, Shape::kFull, Pool()}, Pool());
+                }
+                E* own = q + block * strides.matrix;
+                const E* copy =
+                    block_bytes ? static_cast<E*>(std::memcpy(scratch, own, block_bytes)) : own;
+                Gemm<E>({own, n, 1}, false, rows, {{copy, n, 1}},
+                        {part, n, n, Shape::kUpper, Pool()}, Pool());
+              });
 }
 
 // The stacks of a group of matrices make one batch.
@@ -98,8 +102,8 @@ void Tsqr(const QrProblem<E>& p, Group group, int64_t block_rows, const Pool& po
   const int64_t n = p.n, blocks = p.m / block_rows;
   const int64_t in_blocks = blocks * block_rows, leftover = p.m - in_blocks;
   const int64_t in_triangles = blocks * n, stack_rows = in_triangles + leftover;
-  auto a = [&](int64_t i) { return AOf(p)[group.first + i]; };
-  auto q = [&](int64_t i) { return QOf(p)[group.first + i]; };
+  auto a = [&](int64_t i) { return AOf(p, group.first + i); };
+  auto q = [&](int64_t i) { return QOf(p, group.first + i); };
   auto below_triangles = [&](E* stack) { return View<E>(stack + in_triangles * n, n, 1); };
   const Strides q_blocks = BlocksOf(q(0), block_rows);
   E* r = p.r + group.first * n * n;
@@ -132,8 +136,7 @@ void Tsqr(const QrProblem<E>& p, Group group, int64_t block_rows, const Pool& po
   for (int64_t i = 0; i < group.count; ++i) {
     if (p.kinds) ImposeKinds(p, a(i).data, stack_q(i), stack_rows, r + i * n * n, pool);
     if (!p.q) continue;
-    GemmBlocks(MatricesIn(q(i).data, q_blocks, block_rows, n), stack_q(i), blocks, block_rows, n,
-               pool);
+    GemmBlocks(q(i).data, q_blocks, stack_q(i), blocks, block_rows, n, pool);
     if (leftover) CopyEntries<E>(below_triangles(stack_q(i)), q(i).From(in_blocks, 0), leftover, n);
   }
 }
