@@ -168,8 +168,9 @@ class GeneratorTransform(Transform):
         """
         scale = equilibration(x)
         x, forwards = flushed(times(x, scale)), replace(self, inverse=False)
-        norm = jnp.sqrt(jnp.where((x == 0).all(), jnp.inf, abs2(x).sum()))
-        (g,) = forwards(x, over(times(dx, scale), norm)[:, None])
+        zero = (x == 0).all()
+        norm = jnp.sqrt(jnp.where(zero, 1, abs2(x).sum()))
+        (g,) = forwards(x, over(times(jnp.where(zero, 0, dx), scale), norm)[:, None])
         g *= jnp.conj(path_phases(kind_phases(x, self.source), self.path, len(x))[:1])
         first = (jnp.conj(g[1:]) * heaped[1:]).sum(axis=0, keepdims=True)
         first += (jnp.conj(g[:1]) - g[:1]) / 2 * heaped[:1]

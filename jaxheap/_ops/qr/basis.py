@@ -124,7 +124,7 @@ class Cotangent(NamedTuple):
 
     @property
     def is_noise(self) -> Array:
-        return (self.size <= self.noise) & (self.noise < jnp.inf)
+        return (self.size <= self.noise) & jnp.isfinite(self.noise)
 
     def checked(self, shares: Any, sizes: Array) -> Any:
         """The `shares` that it adds to other cotangents, or zeros in their place. `sizes` has

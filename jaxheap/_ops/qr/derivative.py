@@ -94,7 +94,7 @@ def _is_hermitian(r: Array, b: Array | None, r_bar: Array, method: str) -> Array
     if b is not None:
         m, sizes = m + b, sizes + magnitude(b).max(axis=0)
     bounds = rounding_bound(r) * (sizes[:, None] + sizes[None])
-    return ((magnitude(m - dagger(m)) <= bounds) & (bounds < jnp.inf)).all()
+    return ((magnitude(m - dagger(m)) <= bounds) & jnp.isfinite(bounds)).all()
 
 
 def square_cotangent(

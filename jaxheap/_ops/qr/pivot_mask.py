@@ -39,7 +39,8 @@ def pivot_mask(r: Array, gains: Array, sources: Array, q_bar: Array | None, forw
     if q_bar is not None:
         bars = magnitude(q_bar).max(axis=0)
         dividends = jnp.maximum(dividends, 8 * bars / jnp.where(bars.max() == 0, 1, bars.max()))
-    gains = jnp.maximum(gains, 1 / pivots)
+    most = 2.0 ** (e // 2)
+    gains = jnp.maximum(gains, 1 / jnp.maximum(pivots, 1 / most))
     harmful = (1 / gains if forward else pivots) < root_eps(r) * lax.cummax(dividends, reverse=True)
-    overflows = ~(gains < 2.0 ** (e // 2)) | (magnitude(diagonal_of(r)) < 2.0 ** -(3 * e // 4))
+    overflows = ~(gains < most) | (magnitude(diagonal_of(r)) < 2.0 ** -(3 * e // 4))
     return overflows | (harmful & (root_eps(r) * gains * sources > 1))

@@ -163,7 +163,7 @@ class NarrowQr {
     const View<const E> a = AOf(p_, index);
     damped_ = damped;
     std::fill_n(units_, n_, V());
-    // Otherwise the first tile sets the scales, and Close checks that they have served.
+    // Without damping the first tile sets the scales, and Close checks that they have served.
     for (int64_t t = damped ? tiles_ - 1 : 0; t >= 0; --t) Move(a, t), RaiseToLargest();
     const bool scaled = FindUnits();
     ClearSums();
