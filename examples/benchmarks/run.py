@@ -101,9 +101,10 @@ mean over float32, float64, complex64 and complex128, with its range.{fewer}"""
 
 Each has the same source on both sides, and runs in double precision. JAX's side calls
 `jnp.linalg.qr` and `jax.scipy.linalg.solve_triangular`. A free QR is one that does nothing."""
-    yield programs.table(programs.programs(), rounds, short)
+    more = rounds if short else 4 * rounds  # No mean over dtypes steadies these rows.
+    yield programs.table(programs.programs(), more, short)
     yield "## One QR per step of a scan"
-    yield compare(steps.rows(short), rounds)
+    yield compare(steps.rows(short), more)
     yield """## Random shapes
 
 Speed over the faster of JAX and PyTorch, with Q and R both formed, on a seeded draw of batches,

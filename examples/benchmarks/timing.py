@@ -31,7 +31,11 @@ def _turn(call: Callable[[], object], seconds: float) -> float:
 def interleave(
     calls: Mapping[Name, Callable[[], object]], rounds: int = 5, seconds: float = 0.05
 ) -> dict[Name, float]:
-    """Median seconds per call for each blocking function, after one call to warm it up."""
+    """Median seconds per call for each blocking function, after one call to warm it up.
+
+    A shared machine changes its pace between rounds, and plain medians could come from different
+    ones. So each round is first brought to the median pace.
+    """
     for call in calls.values():
         call()
     times: dict[Name, list[float]] = {name: [] for name in calls}
@@ -39,4 +43,9 @@ def interleave(
         for name, call in calls.items():
             _wait_until_idle()
             times[name].append(_turn(call, seconds))
-    return {name: statistics.median(values) for name, values in times.items()}
+    paces = [statistics.geometric_mean(turns) for turns in zip(*times.values(), strict=True)]
+    usual = statistics.median(paces)
+    return {
+        name: usual * statistics.median(t / pace for t, pace in zip(turns, paces, strict=True))
+        for name, turns in times.items()
+    }
