@@ -3,7 +3,7 @@
 
 #include "blas/microkernels.h"
 #include "layout/chooser.h"
-#include "layout/packing.h"
+#include "layout/strided.h"
 
 namespace jaxheap::JAXHEAP_ISA {
 
@@ -46,14 +46,7 @@ class RightFactor {
   void Pack(View<const E> b, int64_t first) const {
     const Matrix<Packet> panel = PanelAt(first).Rows(Top(first), Bottom(first) - Top(first));
     const int64_t count = Min(kGemmColumns<E>, columns - first);
-    b = b.From(Top(first), first);
-    if (b.across == 1) return LoadColumns(b.data, b.down, count, panel);
-    // The columns of B lie along memory, so a packet gathers from them as from a group of matrices.
-    constexpr int64_t kSide = kLanes<RealOf<E>>;
-    for (int64_t c = 0; c < panel.width; ++c) {
-      MoveTransposed(&b(0, c * kSide), b.across, Min(kSide, count - c * kSide),
-                     panel.Packets(c, 1));
-    }
+    MoveColumns(b.From(Top(first), first), count, panel);
   }
 
   const Memory memory_;
