@@ -16,7 +16,11 @@ void CheckApplyQ(int64_t count, int64_t m, int64_t n, bool zero_pivots, double t
   Batch<E> a = Random<E>(count, m, n), r{count, k, n}, generators{count, m, k};
   for (int64_t b = 0; b < count; ++b) {
     for (int64_t j = 0; j < k; ++j) a(b, j, j) += 3 * std::sqrt(k);
-    if (zero_pivots && b % 2 == 0) a(b, 0, 0) = 0;
+    if (!zero_pivots || b % 2 == 1) continue;
+    a(b, 0, 0) = 0;
+    for (int64_t j = 1; m > 8 * n && j < n; ++j) {  // These stages begin in later tiles.
+      for (int64_t i = 0; i < j * 3 % n * (m / n); ++i) a(b, i, j) = 0;
+    }
   }
   Run(QrProblem<Native<E>>{.batch = count,
                            .m = m,
@@ -71,6 +75,11 @@ void CheckApplyQ(int64_t count, int64_t m, int64_t n, bool zero_pivots, double t
 template <class E>
 void CheckApplyQShapes() {
   ForEachSolverShape<E>(CheckApplyQ<E>);
+  const std::array<int64_t, 3> tall[] = {{1, 129, 1}, {1, 301, 7}, {9, 131, 4}, {1, 330, 40}};
+  for (const auto& [count, m, n] : tall) {
+    Describe<E>("awkward", {count, m, n});
+    CheckApplyQ<E>(count, m, n, true, 30 * (m + n) * kEpsilon<E>);
+  }
 }
 
 JAXHEAP_SUITE(CheckApplyQShapes)

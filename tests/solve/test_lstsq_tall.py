@@ -4,7 +4,18 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from support import COMPLEX, DTYPES, REAL, assert_close, cases, double, eps, gaussian, needs_native
+from support import (
+    COMPLEX,
+    DTYPES,
+    REAL,
+    assert_close,
+    cases,
+    double,
+    eps,
+    gaussian,
+    needs_native,
+    reference,
+)
 from support.families import families
 
 import jaxheap as jh
@@ -96,6 +107,50 @@ def test_stiff_weights_in_a_tall_fit():
         assert_close(solutions, [np.ones(7)] * 2, 1000 * eps(REAL))
 
 
+def _staircase(m, n, dtype):
+    """Columns that begin anywhere, two of them in one row, and one that never does."""
+    starts = np.random.default_rng([m, n]).permutation(np.linspace(1, m - n, n).astype(int))
+    starts[1], starts[-2] = starts[0], m
+    return gaussian((m, n), dtype) * (np.arange(m)[:, None] >= starts)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    cases([((203, 6), np.complex64)], [(s, d) for s in [(203, 6), (337, 41)] for d in DTYPES]),
+)
+def test_zero_pivots_give_the_complete_q_of_plain_rotations(shape, dtype):
+    a, tolerance = _staircase(*shape, dtype), 30 * eps(dtype)
+    (q, r), f = reference.qr(a, "complete"), jh.factorize(a)
+    assert_close(f.r, r[: shape[1]], tolerance * shape[0] ** 0.5)
+    huge = np.finfo(dtype).max / 1000
+    for units in [1], [1, huge, 1e4 / huge, 1, 1], [1] * 49:
+        b = gaussian((shape[0], len(units)), dtype, 1)
+        scaled = (b * units).astype(dtype)
+        assert_close(double(f.apply_qh(scaled)) / units, q.conj().T @ b, tolerance)
+        assert_close(double(f.apply_q(scaled)) / units, q @ b, tolerance)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_group_means_from_sorted_dummies(dtype):
+    """Their pivots are zero or rounding error, until the rows of their group come."""
+    groups = np.sort(np.random.default_rng(0).integers(12, size=2003))
+    a, b = np.eye(12, dtype=dtype)[groups], gaussian((2003,), dtype)
+    a[:, 0] = 1
+    means = np.array([double(b)[groups == group].mean() for group in range(12)])
+    means[1:] -= means[0]
+    for pivoting in False, True:
+        error = double(jh.factorize(a, pivoting=pivoting).solve(b)) - means
+        assert np.abs(error).max() <= eps(dtype) * np.abs(b).max()
+
+
+def test_a_nan_before_the_pivot_is_not_passed_over():
+    for row, nan in (0, np.nan), (150, complex(0, np.nan)), (150, complex(np.nan, 0)):
+        a = gaussian((300, 3), COMPLEX) * (np.arange(300)[:, None] >= 290)
+        a[row, 0] = nan
+        f = jh.factorize(a)
+        assert np.isnan(f.r[0, 0]) and np.isnan(f.solve(np.ones(300))).all()
+
+
 def test_factors_made_alone_ignore_their_neighbours_in_a_batch():
     a, b = gaussian((16, 131, 3), REAL), gaussian((16, 131, 1), REAL, 1)
     project = jax.jit(lambda a: jax.lax.map(jh.factorize, a).apply_qh(b))
@@ -105,3 +160,5 @@ def test_factors_made_alone_ignore_their_neighbours_in_a_batch():
     np.testing.assert_array_equal(np.delete(found, 1, 0), np.delete(expected, 1, 0))
     q, r = np.linalg.qr(a[1])
     assert_close(found[1, :3], (q * np.sign(r.diagonal())).T @ b[1], 100 * eps(REAL))
+    a[:, 0, 0] = 0  # Now none can.
+    np.testing.assert_array_equal(project(a)[1], found[1])

@@ -2,6 +2,7 @@
 
 #include "apply_q/prepare_tall.h"
 #include "apply_q/prepared.h"
+#include "apply_q/tall.h"
 #include "layout/chooser.h"
 #include "qr/common.h"
 
@@ -25,8 +26,13 @@ class ImplicitQ {
     Stages<N> stages = stages_;  // a copy, which may borrow other memory
     if (!p_.b) return Prepare(group, stages);
     const int64_t prepared = CountPrepared(p_, group);
-    if (0 < prepared && prepared < group.count && IsTall()) return OneByOne(group, pool);
     if (prepared < group.count) {
+      if constexpr (kBatched<N>) {
+        if (IsTall() && (prepared > 0 || (p_.prepared && SuitsTallQ())))
+          return OneByOne(group, pool);
+      } else {
+        if (SuitsTallQ() && RunTallQ(group.first)) return;
+      }
       Generate(group, stages);
     } else if constexpr (kBatched<N>) {
       LoadEntries(p_.prepared, group, numbers_, size_);
@@ -45,8 +51,21 @@ class ImplicitQ {
  private:
   bool IsTall() const { return p_.m >= Max(kPreparedRows, kPreparedAspect * p_.k); }
 
-  // A tall prepared Q may differ by rounding from one that is generated again. So a matrix must use
-  // its own even if a neighbour has none.
+  bool SuitsTallQ() const {
+    return kSpecialCases && IsTall() &&
+           p_.columns <= (p_.prepared ? kUnpreparedColumnsIfRescaling : kUnpreparedColumns);
+  }
+
+  bool RunTallQ(int64_t index) const {
+    bool done = false;
+    if constexpr (kSpecialCases) {
+      WithWorkspace<TallQ<E>>(p_, [&](TallQ<E>& work) { done = work.Run(index); });
+    }
+    return done;
+  }
+
+  // The routes for a tall Q differ by rounding, so a matrix's must not depend on whether its
+  // neighbours could be prepared.
   JAXHEAP_NOINLINE void OneByOne(Group group, const Pool& pool) const {
     for (int64_t index = group.first; index < group.first + group.count; ++index) {
       ApplyQProblem<E> one = p_;

@@ -23,6 +23,13 @@ struct Step {
     y = MulAdd<!kAdjoint, kAdjoint>(kAdjoint ? gather : spread, whole, entry);
     x = MulAdd<kAdjoint, kAdjoint>(kAdjoint ? spread : gather, entry, x);
   }
+  // The same with a gain on y, as in a plain rotation.
+  template <bool kAdjoint>
+  JAXHEAP_INLINE void Apply(N& x, N whole, N& y, RealOf<N> gain) const {
+    N entry = y;
+    y = MulAdd<!kAdjoint, kAdjoint>(kAdjoint ? gather : spread, whole, Times(entry, gain));
+    x = MulAdd<kAdjoint, kAdjoint>(kAdjoint ? spread : gather, entry, x);
+  }
 };
 
 // A column of a matrix of packets, whose entries are of type N.
@@ -115,6 +122,11 @@ class FastGivens {
   template <class W>
   static JAXHEAP_INLINE Mask<W> TinyWeight(W weight) {
     return weight < PowerOfTwo<W, -kLargestExponent<W> / 3>();
+  }
+  // So tiny that underflow may have taken its digits.
+  template <class W>
+  static JAXHEAP_INLINE Mask<W> LostWeight(W weight) {
+    return weight < PowerOfTwo<W, 2 - kLargestExponent<W>>();
   }
 
  private:

@@ -83,6 +83,9 @@ constexpr int64_t kNarrowRouteBytes = kL2Bytes / 5;
 constexpr int64_t kReducedRows = 256;
 // One implicit Q this tall is prepared with vectors that run down its columns.
 constexpr int64_t kPreparedRows = 128, kPreparedAspect = 8;
+// If it is not, so many columns of B are multiplied in that way sooner than its steps are
+// generated.
+constexpr int64_t kUnpreparedColumns = 16, kUnpreparedColumnsIfRescaling = 48;
 // A panel of so few columns is limited by the latency of its sums, so TSQR pays sooner.
 constexpr int64_t kNarrowColumns = 16, kNarrowTsqrAspect = 80;
 // Otherwise it must repay its second pass over Q, which is easier once all stages are compensated.
