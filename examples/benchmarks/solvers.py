@@ -52,6 +52,24 @@ def solutions(solvers: Sequence[Solver], shape: Shape, dtype: str) -> Calls:
     return checked([jitted(solver, a, b) for solver in solvers], expected, a)
 
 
+def by_reflectors(a: jax.Array, b: jax.Array) -> jax.Array:
+    reflectors, taus = jnp.linalg.qr(a, mode="raw")
+    projected = jax.lax.linalg.ormqr(reflectors.T, taus, b, transpose=True)
+    return jsl.solve_triangular(reflectors.T[: len(taus)], projected[: len(taus)])
+
+
+def stored_solutions(dummies: bool, shape: Shape, dtype: str) -> Calls:
+    """Factors and one solution a step, for Gaussian columns or an intercept and dummy variables."""
+    (a, b), (_, m, n) = system(shape, dtype), shape
+    if dummies:
+        groups = np.random.default_rng(0).permuted(np.broadcast_to(np.arange(m), shape[:2]), axis=1)
+        a = np.eye(n, dtype=dtype)[groups % n]
+        a[..., 0] = 1
+    solvers = lambda a, b: jh.factorize(a).solve(b), by_reflectors
+    calls = [jitted(in_steps(solver), a, b) for solver in solvers]
+    return checked(calls, np.linalg.pinv(double(a)) @ b, a)
+
+
 def gradients(shape: Shape, dtype: str) -> Calls:
     """Of ‖x‖²/2, in the matrix."""
     a, b = system(shape, dtype)
@@ -171,6 +189,9 @@ def rows(short: bool) -> Iterable[Row]:
     raw = '`jnp.linalg.qr(mode="raw")`'
     yield row("`factorize`, one a step", steps, raw, partial(factorizations, False))
     yield row("pivoted `factorize`, one a step", steps, geqp3, partial(factorizations, True))
+    reflected = f"{raw}, `ormqr` and a triangular solve"
+    for dummies, work in (False, "`factorize` and a solve"), (True, "the same on dummy variables"):
+        yield row(f"{work}, one a step", steps, reflected, partial(stored_solutions, dummies))
     for shape in (2048, 24, 6), (1, 1000, 300):
         yield row("a new damping", shape, "`jnp.linalg.qr` of R above λI", new_damping)
         yield row("`apply_qh` on a vector", shape, "`lax.linalg.ormqr`", applications)
