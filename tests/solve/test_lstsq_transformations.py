@@ -139,6 +139,7 @@ A, B, DAMPINGS = gaussian((12, 3, 2)), gaussian((12, 3, 1), seed=1), np.linspace
 LARGE = gaussian((12, 64, 64)) + 30 * np.eye(64), gaussian((12, 64, 1))
 PROGRAMS = {
     "pivoted": (with_gradient(pivoted), [A, B], ["x", "x"]),
+    "pivoted_in_jax": (lambda a: jh.factorize(a, pivoting=True, method="analytic").r, [A], ["x"]),
     "damped": (with_gradient(damped), [A, B, DAMPINGS], ["x", "x", "x"]),
     "dampings": (shared, [A[0], B[0], DAMPINGS], ["", "", "x"]),
     "right_hand_sides": (shared, [A[0], B, DAMPINGS[1]], ["", "x", ""]),
@@ -149,7 +150,7 @@ PROGRAMS = {
 @pytest.mark.parametrize(
     ("name", "layout"),
     cases(
-        [("pivoted", "explicit"), ("dampings", "shard_map")],
+        [("pivoted", "explicit"), ("pivoted_in_jax", "explicit"), ("dampings", "shard_map")],
         covering(PROGRAMS, LAYOUTS),
     ),
 )

@@ -8,6 +8,7 @@ dependent, until no others are left.
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.lax import stop_gradient
@@ -92,7 +93,8 @@ def _eliminate(a: Array, method: str, rounding: Rounding) -> tuple[Array, ...]:
         lengths = _column_norms(work, rounding) / scale[0]
         terms = Terms(lengths, jnp.zeros_like(a, shape=(min(m, n), n)))
         ranking = jnp.zeros_like(a, jnp.int32, shape=()), terms
-    start = work, _counting(a, n), ranking
+    # Under vmap on an explicit mesh, JAX cannot map a carry late. So all of it depends on `a`.
+    start = work, *jax.tree.map(lambda x: jnp.where(a[0, 0] == 0, x, x), (places, ranking))
     (_, order, ranking), (heaps, generators) = lax.scan(stage, start, places[: min(m, n)])
     r, generators = jnp.triu(take(heaps, order, 1)), to_columns(generators, m)
     if not rounding:
