@@ -21,6 +21,7 @@ from .._core.arithmetic import (
     magnitude,
     matmul,
     power_of_two,
+    sign,
     times,
 )
 from .rotations import Kind, is_smooth, kind_phases, remaining_phases
@@ -96,9 +97,14 @@ def analytic_transform(generator: Array, kind: Kind) -> HeapTransform:
     gains = (power_of_two(jnp.where(empty, 0, centre - e), dtype) / norms)[:, None]
     phases = path_phases(remaining_phases(generator, kind), "weak", len(x))
 
+    # A real first heap is ±z_0. As a quotient, its derivative would cancel terms in 1/x_0.
+    is_real = not jnp.iscomplexobj(x)
+    copies = (unturned | (is_real & (jnp.arange(len(x)) == 0)))[:, None]
+    turn = jnp.where(unturned[0], 1, sign(x[0])) if is_real else 1
+
     def apply(z: Array) -> Array:
         heaps = times(_refined(_running_sums, weights * z), gains)
-        heaps = jnp.where(unturned[:, None], z[:1], heaps)
+        heaps = jnp.where(copies, turn * z[:1], heaps)
         return phases * jnp.concatenate([heaps[-1:], cosines * z[1:] - sines * heaps[:-1]])
 
     heap = jnp.where(empty[-1], x[0], times(phases[0, 0], norms[-1] * power_of_two(e[-1], dtype)))

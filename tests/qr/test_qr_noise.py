@@ -72,6 +72,33 @@ def test_the_residual_s_gradient_on_designs_with_repeated_rows(dtype):
     assert_each_within(names, "forward", tangents - slopes, (error + eps(dtype) ** 0.5) * size)
 
 
+# The columns of designs whose leading rows are dependent: several pivots are rounding errors.
+DESIGNS = [
+    "11110010001011001011 00101111010011100010 00101011010011000110 00110111001100011111"
+    " 10110111110011000010",
+    "00001001000110010101 00000111111011101101 01111101011010110111 10001001100000000110"
+    " 01100010000110110010",
+    # The first six rows lack full rank too, and the diagonal of their R does not show it.
+    "01010010101000000001 11101101101010001000 00000001001010010011 00010000011000000111"
+    " 10001000010011110111",
+]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_residual_s_tangent_where_pivots_are_noise(method):
+    a = np.float32([[list(column) for column in design.split()] for design in DESIGNS]).mT
+    b, da = gaussian((3, 20, 1), np.float32, 1), gaussian(a.shape, np.float32, 2)
+    x = np.linalg.pinv(double(a)) @ b
+    gradient = -2 * (b - a @ x) @ x.mT
+
+    def loss(a):
+        return (jh.factorize(a, method=method).apply_qh(b)[:, 5:] ** 2).sum(axis=(1, 2))
+
+    errors = jax.jit(lambda a: jax.jvp(loss, (a,), (da,))[1])(a) - (gradient * da).sum(axis=(1, 2))
+    bounds = eps(np.float32) ** 0.5 * np.linalg.norm(gradient, axis=(1, 2))
+    assert_each_within(np.arange(3), "forward", errors, bounds)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_the_gram_gradient_does_not_depend_on_the_condition_number(method):
     bidiagonal, powers = np.eye(32) - 2 * np.eye(32, k=1), np.vander(np.linspace(0, 1, 32))

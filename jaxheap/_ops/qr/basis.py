@@ -25,6 +25,7 @@ from ..._core.arithmetic import (
 )
 from ..._core.matrices import diagonal_of, probes
 from ..noise import dropped, root_eps, rounding_bound
+from ..triangular import solve_left
 from . import implicit_q
 
 _PROBES = 4
@@ -55,7 +56,12 @@ def is_determined(mixed_q1: Array, method: str) -> Array:
     pair, pivot = abs2(generators[-2:, -1]), diagonal_of(r).real.min()
     corner = pivot * jnp.sqrt(pair[0] / jnp.where(pair[0] == 0, 1, pair.sum()))
     least = root_eps(r) if jnp.iscomplexobj(r) else rounding_bound(r) * k**0.5
-    return (pivot * m**0.5 > root_eps(r)) & (corner * m**0.5 > least)
+    clear = (pivot * m**0.5 > root_eps(r)) & (corner * m**0.5 > least)
+    # The diagonal can hide a lack of rank, which the inverse shows.
+    r = jnp.where(clear, r, jnp.eye(k, dtype=r.dtype))
+    vectors = jnp.zeros_like(r, shape=(k, _PROBES)) + probes(k, _PROBES).astype(r.dtype)
+    inverse = solve_left(r, vectors, method, adjoint=False)
+    return clear & (root_eps(r) * magnitude(inverse).max() < _PROBES * m**0.5)
 
 
 def probed(x: Array) -> Array:
