@@ -20,7 +20,14 @@ from support import (
     slope,
 )
 from support.families import family_batch
-from support.invariants import Gram, PositiveQ, assert_each_within, condition, lengths
+from support.invariants import (
+    Gram,
+    PositiveQ,
+    assert_each_within,
+    condition,
+    forward_error,
+    lengths,
+)
 
 import jaxheap as jh
 
@@ -87,7 +94,9 @@ DESIGNS = [
 @pytest.mark.parametrize("method", METHODS)
 def test_the_residual_s_tangent_where_pivots_are_noise(method):
     a = np.float32([[list(column) for column in design.split()] for design in DESIGNS]).mT
-    b, da = gaussian((3, 20, 1), np.float32, 1), gaussian(a.shape, np.float32, 2)
+    units = np.random.default_rng(0).uniform(1, 2, (40, 1, 1, 5))  # Each rounds in its own way.
+    a = np.float32(a * units).reshape(-1, 20, 5)
+    b, da = gaussian((len(a), 20, 1), np.float32, 1), gaussian(a.shape, np.float32, 2)
     x = np.linalg.pinv(double(a)) @ b
     gradient = -2 * (b - a @ x) @ x.mT
 
@@ -95,8 +104,8 @@ def test_the_residual_s_tangent_where_pivots_are_noise(method):
         return (jh.factorize(a, method=method).apply_qh(b)[:, 5:] ** 2).sum(axis=(1, 2))
 
     errors = jax.jit(lambda a: jax.jvp(loss, (a,), (da,))[1])(a) - (gradient * da).sum(axis=(1, 2))
-    bounds = eps(np.float32) ** 0.5 * np.linalg.norm(gradient, axis=(1, 2))
-    assert_each_within(np.arange(3), "forward", errors, bounds)
+    bounds = 4 * forward_error(a) * np.linalg.norm(gradient, axis=(1, 2))  # as in `assert_gram`
+    assert_each_within(np.arange(len(a)) % 3, "forward", errors, bounds)
 
 
 @pytest.mark.parametrize("method", METHODS)

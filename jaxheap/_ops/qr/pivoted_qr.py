@@ -94,7 +94,8 @@ def _eliminate(a: Array, method: str, rounding: Rounding) -> tuple[Array, ...]:
         terms = Terms(lengths, jnp.zeros_like(a, shape=(min(m, n), n)))
         ranking = jnp.zeros_like(a, jnp.int32, shape=()), terms
     # Under vmap on an explicit mesh, JAX cannot map a carry late. So all of it depends on `a`.
-    start = work, *jax.tree.map(lambda x: jnp.where(a[0, 0] == 0, x, x), (places, ranking))
+    order, ranking = jax.tree.map(lambda x: jnp.where(a[0, 0] == 0, x, x), (places, ranking))
+    start = work, order, ranking
     (_, order, ranking), (heaps, generators) = lax.scan(stage, start, places[: min(m, n)])
     r, generators = jnp.triu(take(heaps, order, 1)), to_columns(generators, m)
     if not rounding:
