@@ -1,5 +1,7 @@
 """One tall, narrow matrix, which the kernel factorises and pivots down its columns."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -151,9 +153,12 @@ def test_a_nan_before_the_pivot_is_not_passed_over():
         assert np.isnan(f.r[0, 0]) and np.isnan(f.solve(np.ones(300))).all()
 
 
-def test_factors_made_alone_ignore_their_neighbours_in_a_batch():
+@pytest.mark.parametrize(
+    "factorize", [partial(jax.lax.map, jh.factorize), jh.factorize], ids=["alone", "together"]
+)
+def test_factors_ignore_their_neighbours_in_a_batch(factorize):
     a, b = gaussian((16, 131, 3), REAL), gaussian((16, 131, 1), REAL, 1)
-    project = jax.jit(lambda a: jax.lax.map(jh.factorize, a).apply_qh(b))
+    project = jax.jit(lambda a: factorize(a).apply_qh(b))
     expected = np.asarray(project(a))
     a[1, 0, 0] = 0  # Its rotations cannot be prepared.
     found = np.asarray(project(a))

@@ -94,8 +94,9 @@ def _eliminate(a: Array, method: str, rounding: Rounding) -> tuple[Array, ...]:
         terms = Terms(lengths, jnp.zeros_like(a, shape=(min(m, n), n)))
         ranking = jnp.zeros_like(a, jnp.int32, shape=()), terms
     # Under vmap on an explicit mesh, JAX cannot map a carry late. So all of it depends on `a`.
-    order, ranking = jax.tree.map(lambda x: jnp.where(a[0, 0] == 0, x, x), (places, ranking))
-    start = work, order, ranking
+    start: tuple[Array, Array, Any] = jax.tree.map(
+        lambda x: jnp.where(a[0, 0] == 0, x, x), (work, places, ranking)
+    )
     (_, order, ranking), (heaps, generators) = lax.scan(stage, start, places[: min(m, n)])
     r, generators = jnp.triu(take(heaps, order, 1)), to_columns(generators, m)
     if not rounding:

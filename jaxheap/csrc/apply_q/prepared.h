@@ -3,7 +3,8 @@
 // weight, and kPreparedVersion. The flags add 1 if the stage is compensated, and 2 if its adjoint
 // is.
 //
-// There is no room for gains. If a stage rescales, the last number is zero and the row is not used.
+// There is no room for gains. If a stage rescales in this matrix, the last number is zero and the
+// row is not used.
 #pragma once
 
 #include "apply_q/problem.h"
@@ -19,17 +20,15 @@ template <class N>
 void WritePrepared(Stages<N>& stages, N* numbers) {
   const int64_t m = stages.rows(), count = stages.count();
   N *const weights = numbers + PreparedSize(m, count) - 1 - m, *const ends = weights - 3 * count;
-  bool rescales = false;
   for (int64_t k = 0; k < count; ++k) {
     ends[3 * k] = stages[k].open;
     ends[3 * k + 1] = stages[k].close;
     ends[3 * k + 2] = Plus(Select(stages[k].compensated_lanes, One<N>(), N()),
                            Select(stages[k].adjoint_lanes, Plus(One<N>(), One<N>()), N()));
-    rescales |= stages[k].rescales;
   }
   // The heaps' rows have no weight any more.
   for (int64_t j = 0; j < m; ++j) weights[j] = j < count ? N() : FromReal<N>(stages.weights()[j]);
-  weights[m] = FromReal<N>(Splat<RealOf<N>>(rescales ? 0 : kPreparedVersion));
+  weights[m] = Select(stages.rescaled(), N(), FromReal<N>(Splat<RealOf<N>>(kPreparedVersion)));
 }
 
 // The steps are used where they lie.

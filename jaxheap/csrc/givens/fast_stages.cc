@@ -79,6 +79,7 @@ JAXHEAP_NOINLINE RealOf<N> Stages<N>::GenerateRescaling(int64_t k, Column<N> col
     spare_weights_[j] = unsafe ? one : spare_weights_[j];
   }
   fresh_ = true;
+  rescaled_ |= unsafe;
   stage.open = Select(unsafe, open, stage.open);
   stage.close = Select(unsafe, FromReal<N>(norm == zero ? one : 1 / norm), stage.close);
   return unsafe ? norm * scale.unit : safe_norm;

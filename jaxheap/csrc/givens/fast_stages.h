@@ -110,10 +110,13 @@ class Stages {
   JAXHEAP_INLINE R RowScale(int64_t row) const { return Sqrt(weights_[row]); }
   // The phase that the last stage, if of kind T, owes to the row after its pivot.
   N deferred_phase() const { return deferred_; }
+  // The lanes in which some stage so far has rescaled.
+  Mask<R> rescaled() const { return rescaled_; }
 
   JAXHEAP_INLINE void Reset() {
     for (int64_t j = 0; j < rows_; ++j) weights_[j] = Splat<R>(1);
     deferred_ = One<N>();
+    rescaled_ = Mask<R>();
     fresh_ = true;
   }
 
@@ -141,6 +144,7 @@ class Stages {
   alignas(64) R* weights_;
   R* spare_weights_;
   N deferred_{};
+  Mask<R> rescaled_{};
   bool fresh_ = true;  // whether many rows may still have a weight of 1
 };
 

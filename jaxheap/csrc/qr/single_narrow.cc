@@ -1,8 +1,8 @@
 // qr of one tall, narrow matrix, with vectors that run down its columns as in givens/row_tiles.h.
 //
 // Only the running sums go from one tile to the next, so a tile takes all its stages while it is in
-// the first-level cache. The first tile holds all the pivots. A pivot's row is taken out of it when
-// its stage begins, and leaves zeros behind.
+// the first-level cache. The first tile holds all the heaps' rows. Each is taken out of it at its
+// stage, and leaves zeros behind.
 //
 // Fast Givens rotations need pivots that are not tiny, and a dummy variable may have none for many
 // rows. Such a matrix gets a second try. Its generators depend on the true rotations, so for those
