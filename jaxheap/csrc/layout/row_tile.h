@@ -4,21 +4,10 @@
 
 #include <algorithm>
 
-#include "givens/compensated.h"
 #include "layout/scaling.h"
 #include "layout/strided.h"
 
 namespace jaxheap::JAXHEAP_ISA {
-
-// The rows of a lane in the tiles of an m × n matrix: an even number, which leaves little of the
-// last tile empty.
-template <class E>
-int64_t TileRun(int64_t m, int64_t n) {
-  const int64_t fitting = kNarrowTileBytes / (2 * n * int64_t{sizeof(PacketOf<E>)});
-  const int64_t most = std::clamp<int64_t>(fitting, kShortColumn / 4, kShortColumn / 2);
-  const int64_t pairs = CeilDiv(m, 2 * kLanes<RealOf<E>>);
-  return 2 * CeilDiv(pairs, CeilDiv(pairs, most));
-}
 
 template <class E>
 class RowTile : public Matrix<PacketOf<E>> {
